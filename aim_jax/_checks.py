@@ -1,0 +1,54 @@
+"""Immediate errors for mistakes in a call."""
+
+import importlib
+import numbers
+from collections.abc import Callable, Collection
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+# The most that one history or one dense matrix may take.
+MEMORY_LIMIT_BYTES = 2 * 2**30
+
+
+def check_number(name: str, value: Any, is_valid: Callable[[float], bool], wanted: str) -> None:
+    """Refuse a concrete value that is not a valid real scalar. Tracers cannot be checked."""
+    if type(value) not in (float, int):
+        if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
+            raise TypeError(f"{name} must be {wanted}, but got {value!r}.")
+        if np.ndim(value) != 0:  # type: ignore[arg-type]
+            raise ValueError(f"{name} must be {wanted}, not an array; map over it with jax.vmap.")
+        if isinstance(value, jax.core.Tracer):
+            return
+    if not is_valid(float(value)):
+        raise ValueError(f"{name} must be {wanted}, but got {value}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    wanted = f"a whole number of at least {least}"
+    check_number(name, value, lambda number: number >= least and number.is_integer(), wanted)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_memory(what: str, num_bytes: int, remedy: str) -> None:
+    if num_bytes > MEMORY_LIMIT_BYTES:
+        raise ValueError(
+            f"{what} would need {num_bytes / 2**30:,.1f} GiB, above the limit of "
+            f"{MEMORY_LIMIT_BYTES // 2**30} GiB. {remedy}"
+        )
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}, from aim_jax's '{extra}' extra: "
+            f'run pip install ".[{extra}]" in a clone of aim_jax.'
+        ) from error

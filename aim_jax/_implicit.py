@@ -1,0 +1,124 @@
+"""Derivatives through `solve`, by the implicit function theorem.
+
+At a minimiser g(x, a) = 0, so H dx = -(dg/da) da, and the value changes only through a.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from aim_jax import _tree
+from aim_jax._hessian import Operator, conjugate_gradients, supports_forward_mode
+from aim_jax._problem import Problem, Split
+from aim_jax._solution import Solution
+from aim_jax._tree import Tree
+
+
+def _nan_unless(is_sound: Array, result: Tree, rhs: Tree) -> Tree:
+    """NaN for an unsound result, unless nothing was asked: a masked problem must stay out."""
+    is_unused = _tree.every(jax.tree.map(lambda x: x == 0, rhs))
+    return jax.tree.map(
+        lambda x: jnp.where(is_unused, 0, jnp.where(is_sound, x, jnp.nan)), result
+    )
+
+
+def _only_if(converged: Array, tangent: Tree) -> Tree:
+    """The identity, as a linear map that gives NaN in either mode if not `converged`."""
+    return lax.custom_linear_solve(
+        lambda x: x, tangent, lambda _, rhs: _nan_unless(converged, rhs, rhs), symmetric=True
+    )
+
+
+def _solve_hessian(product: Operator, rhs: Tree, converged: Array) -> Tree:
+    eps = _tree.epsilon(_tree.widen(rhs))
+    # Exact arithmetic would need n products; rounding and bad scaling call for more.
+    max_products = min(100 + 20 * sum(x.size for x in jax.tree.leaves(rhs)), 2**31 - 1)
+
+    def solve(product: Operator, rhs: Tree) -> Tree:
+        def hessian(vector: Tree) -> Tree:
+            return _tree.widen(_tree.conj(product(_tree.round_like(vector, rhs))))
+
+        target = _tree.widen(_tree.conj(rhs))
+        budget = jnp.where(converged, max_products, 0)
+        result, _ = conjugate_gradients(hessian, target, 0.0, eps, budget)
+        # A singular or indefinite Hessian leaves a residual.
+        residual = _tree.norm(_tree.sub(hessian(result), target))
+        is_sound = converged & (residual <= eps ** (1 / 3) * _tree.norm(target))
+        return _nan_unless(is_sound, _tree.round_like(result, rhs), rhs)
+
+    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+
+
+def _push_forward(function: Callable[[Any], Any], point: Any, is_forward: bool) -> Operator:
+    """v -> J v. Without forward mode, it is the transpose of the reverse-mode map."""
+    if is_forward:
+        return jax.linearize(function, point)[1]
+    output, pull_back = jax.vjp(function, point)
+    transposed = jax.vjp(pull_back, output)[1]
+    return lambda tangent: transposed((tangent,))[0]
+
+
+def _tangents(
+    problem: Problem, params: Tree, converged: Array, inputs: list[Any], tangents: list[Any]
+) -> tuple[Tree, Array, Any]:
+    """The tangents of one problem's params, value and aux. Fixed inputs have None."""
+    moving = [None if dx is None else x for x, dx in zip(inputs, tangents, strict=True)]
+
+    def fun(params: Tree, moving: list[Any]) -> tuple[Array, Any]:
+        return problem.fun(params, Split(moving, inputs).merge())
+
+    grad_fn = jax.grad(lambda *point: fun(*point)[0])
+    is_forward = supports_forward_mode(lambda at: (grad_fn(*at), fun(*at)[1]), (params, moving))
+    pull = _push_forward(lambda moving: grad_fn(params, moving), moving, is_forward)(tangents)
+    product = _push_forward(lambda params: grad_fn(params, moving), params, is_forward)
+    d_params = _solve_hessian(product, jax.tree.map(jnp.negative, pull), converged)
+
+    slopes = jax.grad(lambda moving: fun(params, moving)[0])(moving)
+    d_value = _tree.dot(_tree.conj(slopes), tangents).astype(problem.outputs[0].dtype)
+    d_aux = None
+    if jax.tree.leaves(problem.outputs[1]):
+        push = _push_forward(lambda point: fun(*point)[1], (params, moving), is_forward)
+        d_aux = push((d_params, tangents))
+    return d_params, _only_if(converged, d_value), d_aux
+
+
+def _zero_tangent(leaf: Array) -> Any:
+    is_inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jnp.zeros_like(leaf) if is_inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def differentiable(
+    problem: Problem, run: Callable[[Split, Any], Solution]
+) -> Callable[[Split, Any], Solution]:
+    """Give `run(inputs, settings)` the derivative of the exact minimiser."""
+    solve = jax.custom_jvp(run)
+
+    def solve_jvp(primals: tuple[Split, Any], tangents: tuple[Split, Any]) -> tuple[Any, Any]:
+        solution, inputs = solve(*primals), primals[0]
+        zeros = jax.tree.map(_zero_tangent, solution)
+        moving = jax.tree.map(lambda dx: None if isinstance(dx, SymbolicZero) else dx, tangents[0])
+        if not jax.tree.leaves(moving):
+            return solution, zeros
+
+        def for_one(params: Tree, converged: Array, rows: list[Any], d_rows: list[Any]) -> Any:
+            both = Split(rows, inputs.shared).merge(), Split(d_rows, moving.shared).merge()
+            return _tangents(problem, params, converged, *both)
+
+        is_batch = solution.converged.ndim > 0
+        d_params, d_value, d_aux = (jax.vmap(for_one) if is_batch else for_one)(
+            solution.params, solution.converged, inputs.mapped, moving.mapped
+        )
+        d_aux = jax.tree.map(
+            lambda zero, dx: zero if zero.dtype == jax.dtypes.float0 else dx,
+            zeros.aux,
+            zeros.aux if d_aux is None else d_aux,
+        )
+        return solution, zeros._replace(params=d_params, value=d_value, aux=d_aux)
+
+    solve.defjvp(solve_jvp, symbolic_zeros=True)
+    return solve

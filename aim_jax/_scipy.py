@@ -1,0 +1,166 @@
+"""AIM as a method of `scipy.optimize.minimize`: the same trips, driven from the host."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aim_jax import _iterate
+from aim_jax._linesearch import DEFAULT_ETA, Point
+from aim_jax._solution import Status
+from aim_jax._solve import DEFAULT_MAX_STEPS, checked_method
+from aim_jax.inertia import Term
+
+DIFFERENCE_GTOL = 1e-5  # SciPy's own; a differenced gradient is too noisy for the default test
+DIFFERENCE_SPACING = np.finfo(float).eps ** (1 / 3)  # best for central differences
+CALLBACK_STOPPED = 99  # SciPy's status for a callback that raised StopIteration
+
+
+class _NumpyObjective:
+    """Calls plain NumPy functions, and counts the calls."""
+
+    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> None:
+        self.fun, self.jac, self.args = fun, jac, args
+        self.nfev = self.njev = 0
+
+    def value(self, x: np.ndarray) -> float:
+        self.nfev += 1
+        value = np.asarray(self.fun(x.copy(), *self.args), float)
+        if value.size != 1:
+            raise ValueError(f"fun must return a scalar, but returned the shape {value.shape}.")
+        return value.item()
+
+    def grad(self, x: np.ndarray) -> np.ndarray:
+        self.njev += 1
+        if self.jac is None:
+            return np.array([self._partial(x, index) for index in range(x.size)])
+        grad = np.asarray(self.jac(x.copy(), *self.args), float)
+        if grad.size != x.size:
+            raise ValueError(f"jac must return {x.size} numbers, but returned {grad.size}.")
+        return grad.reshape(x.shape)
+
+    def _partial(self, x: np.ndarray, index: int) -> float:
+        ends, spacing = np.array([x, x]), DIFFERENCE_SPACING * max(1, abs(x[index]))
+        ends[:, index] += spacing, -spacing
+        return (self.value(ends[0]) - self.value(ends[1])) / (2 * float(spacing))
+
+    def __call__(self, params: Any) -> tuple[Point, None]:
+        x = np.array(params)
+        with jax.disable_jit(False):
+            return Point(params, jnp.asarray(np.float64(self.value(x))), jnp.asarray(self.grad(x))), None
+
+
+class _NeedsProducts(Exception):
+    """A term asked for a Hessian product, which calls the user's functions: no tracing, then."""
+
+
+def _refuse(*_: Any) -> Any:
+    raise _NeedsProducts
+
+
+_ask = jax.jit(_iterate.ask)
+
+
+@jax.jit
+def _tell(method: _iterate.Method, state: _iterate.State, trial: Point) -> _iterate.State:
+    return _iterate.tell(method, _iterate.Objective(_refuse, _refuse), state, trial, None)
+
+
+def _notify(callback: Callable[..., Any], result: Any) -> bool:
+    """Call back in either of SciPy's styles. Returns whether the callback asked to stop."""
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except (TypeError, ValueError):  # a callable without a signature
+        names = set()
+    try:
+        if names == {"intermediate_result"}:
+            callback(intermediate_result=result)
+        else:
+            callback(result.x)
+    except StopIteration:
+        return True
+    return False
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Callable[..., Any] | None = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    inertia: str | Term = "auto",
+    eta: float = DEFAULT_ETA,
+    **unknown: Any,
+) -> Any:
+    """Pass this as `method` to `scipy.optimize.minimize`. It computes in float64.
+
+    `tol`, or the option `gtol`, bounds the gradient's 2-norm. Without either, it is the default
+    test of `solve` if there is a `jac`, and 1e-5 on central differences if not. The other
+    options are `maxiter`, `disp`, `inertia` and `eta`. The result's `status` is a `Status`.
+
+    Example:
+        >>> import aim_jax
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=aim_jax.scipy_method)
+        >>> print(result.success, result.x.round(6))
+        True [1. 1.]
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning  # JAX itself needs SciPy
+
+    if bounds is not None or constraints:
+        raise ValueError(
+            "AIM is unconstrained, and takes neither bounds nor constraints. Reparametrize (exp "
+            'for positive values, tanh for a range), or use method="L-BFGS-B" or "SLSQP".'
+        )
+    ignored = [*unknown, *(k for k, v in (("hess", hess), ("hessp", hessp)) if v is not None)]
+    if ignored:
+        warnings.warn(f"AIM does not use {', '.join(ignored)}.", OptimizeWarning, stacklevel=3)
+    gtol = next((x for x in (gtol, tol) if x is not None), None if jac else DIFFERENCE_GTOL)
+    max_steps = DEFAULT_MAX_STEPS if maxiter is None else maxiter
+    method = checked_method(inertia, gtol, max_steps, eta, "relaxed")
+    evaluate = _NumpyObjective(fun, jac, args)
+    # A schedule is no argument for a jitted function.
+    is_traceable, stopped = not any(map(callable, jax.tree.leaves(method))), False
+
+    def summarize(state: _iterate.State) -> Any:
+        x, value, grad = map(np.array, state.point)
+        counts = {"nit": int(state.num_steps), "nfev": evaluate.nfev, "njev": evaluate.njev}
+        return OptimizeResult(x=x, fun=float(value), jac=grad, **counts)
+
+    with jax.enable_x64(True):
+        state = _iterate.start(method, jnp.asarray(x0, float), jnp.zeros((), float), None)
+        while int(state.status) == _iterate.RUNNING and not stopped:
+            before, (trial, _) = state, evaluate(_ask(state))
+            if is_traceable:
+                try:
+                    state = _tell(method, before, trial)
+                except _NeedsProducts:
+                    is_traceable = False
+            if not is_traceable:
+                with jax.disable_jit():
+                    objective = _iterate.Objective(evaluate, lambda *_: False)
+                    state = _iterate.tell(method, objective, before, trial, None)
+            if callback is not None and int(state.num_steps) > int(before.num_steps):
+                stopped = _notify(callback, summarize(state))
+
+    result = summarize(state)
+    result.status = CALLBACK_STOPPED if stopped else int(state.status)
+    result.success = result.status == Status.CONVERGED
+    message = "The callback raised StopIteration." if stopped else str(Status(result.status))
+    result.message = message.replace("max_steps", "maxiter").replace("solution.params", "x")
+    if disp:
+        print(result)
+    return result

@@ -1,0 +1,112 @@
+"""What every inertial term is given and returns, and the paper's direction."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from aim_jax import _tree
+from aim_jax._checks import check_number
+from aim_jax._hessian import Hessian
+from aim_jax._tree import Tree
+
+Weight = ArrayLike | Callable[[Array], ArrayLike]
+
+DEFAULT_MU = 0.75  # Algorithm 1
+
+
+def static() -> Any:
+    """A field of a term that shapes the compiled program. Other fields may be traced."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclasses.dataclass(frozen=True)
+class Trajectory:
+    """Where the iteration stands. Vectors are pytrees like the parameters.
+
+    Attributes:
+        params: x_k.
+        grad: g_k, conjugated if complex.
+        step: x_k - x_(k-1); zero at the start and after a failed search.
+        grad_change: g_k - g_(k-1); zero likewise.
+        count: k, the number of steps so far.
+        restart: True when what a term remembers from before `step` has proved misleading.
+    """
+
+    params: Tree
+    grad: Tree
+    step: Tree
+    grad_change: Tree
+    count: Array
+    _hessian: Callable[[], Hessian]
+    restart: Any = False
+    _products: list[None] = dataclasses.field(default_factory=list)
+
+    def hvp(self, vector: Tree) -> Tree:
+        """The Hessian at `params` times `vector`."""
+        self._products.append(None)
+        return self._hessian().operator()(vector)
+
+
+class Proposal(NamedTuple):
+    direction: Tree
+    state: Any
+    num_hvps: ArrayLike = 0
+
+
+class Term(abc.ABC):
+    """An inertial term: a rule that turns the gradient into a descent direction."""
+
+    # "paper": the step size carries over. "unit": the direction has its own length.
+    rule: ClassVar[str] = "paper"
+    # Without this, the optax state need not hold the previous gradient.
+    uses_grad_change: ClassVar[bool] = False
+    # A zero step leaves the state as it is, so `solve` need not branch around (and copy) it.
+    ignores_zero_steps: ClassVar[bool] = False
+
+    def init(self, params: Tree) -> Any:
+        return ()
+
+    @abc.abstractmethod
+    def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
+        """Bend `vector`: the gradient, or what an optax chain has made of it."""
+
+
+def check_mu(mu: Weight) -> None:
+    if not callable(mu):
+        check_number("mu", mu, lambda mu: 0 <= mu < 1, "a number in [0, 1) or a schedule")
+
+
+def weight_at(mu: Weight, count: Array) -> ArrayLike:
+    return mu(count) if callable(mu) else mu
+
+
+def per_block(function: Callable[..., Tree], blockwise: bool, *trees: Tree) -> Tree:
+    """Apply `function` to each leaf if `blockwise` (the paper's Adam-mini remark), else once."""
+    return jax.tree.map(function, *trees) if blockwise else function(*trees)
+
+
+def bend(vector: Tree, inertia: Tree, mu: ArrayLike) -> Tree:
+    """d = g - mu (m.g / m.m) m, or g where m is zero or not finite, or mu is outside [0, 1)."""
+    # Only the direction of m matters, so no threshold on its size is needed.
+    inertia = _tree.scale(_tree.reciprocal(_tree.max_abs(inertia)), inertia)
+    share = mu * _tree.dot(inertia, vector) / _tree.dot(inertia, inertia)
+    usable = jnp.isfinite(share) & (jnp.asarray(mu) >= 0) & (jnp.asarray(mu) < 1)
+    return _tree.where(usable, _tree.add_scaled(vector, -share, inertia), vector)
+
+
+@dataclasses.dataclass(frozen=True)
+class WeightedTerm(Term):
+    """A term that names m, and leaves the weight mu to the user."""
+
+    mu: Weight
+    blockwise: bool = static()
+
+    def bend(self, trajectory: Trajectory, vector: Tree, inertia: Tree) -> Tree:
+        mu = weight_at(self.mu, trajectory.count)
+        return per_block(lambda g, m: bend(g, m, mu), self.blockwise, vector, inertia)

@@ -1,0 +1,55 @@
+"""The paper's own term: the Hessian times the gradient."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from aim_jax import _tree
+from aim_jax._checks import check_number
+from aim_jax._tree import Tree
+from aim_jax.inertia._base import (
+    DEFAULT_MU,
+    Proposal,
+    Term,
+    Trajectory,
+    Weight,
+    WeightedTerm,
+    check_mu,
+)
+
+PAPER_SPACING = 1e-3  # the epsilon of Algorithm 1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HessianGradient(WeightedTerm):
+    spacing: ArrayLike | None
+
+    def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
+        if self.spacing is None:
+            inertia = trajectory.hvp(_tree.normalize(trajectory.grad))
+        else:
+            inertia = trajectory._hessian().difference(trajectory.grad, self.spacing)
+        return Proposal(self.bend(trajectory, vector, inertia), state, 1)
+
+
+def hessian_gradient(
+    mu: Weight = DEFAULT_MU, blockwise: bool = False, finite_difference: bool | float = False
+) -> Term:
+    """m = H g: the paper's Algorithm 1 (AIM_Hg), at one Hessian product a step.
+
+    Args:
+        mu: the weight of the inertia, in [0, 1), or a schedule from the step count to it.
+        blockwise: bend each pytree leaf on its own.
+        finite_difference: use the paper's m = (g - grad f(x - epsilon g)) / epsilon in place of
+            the exact product. True takes its epsilon of 0.001; a number is epsilon itself.
+    """
+    check_mu(mu)
+    if isinstance(finite_difference, bool):
+        return HessianGradient(mu, blockwise, PAPER_SPACING if finite_difference else None)
+    wanted = "True, False or a positive spacing"
+    check_number("finite_difference", finite_difference, lambda size: 0 < size < math.inf, wanted)
+    return HessianGradient(mu, blockwise, finite_difference)

@@ -1,0 +1,88 @@
+"""Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel.
+
+With the remembered pairs scaled to s.y = 1, as the columns of S and Y, and R the triangle of
+S'Y in order of age, the inverse Hessian is
+
+    (I - S R^-T Y') H0 (I - Y R^-1 S') + S R^-T R^-1 S'.
+
+R^-1 is kept up to date in place, so a step is five matrix-vector products and no loop.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aim_jax import _tree
+from aim_jax._tree import Tree
+from aim_jax.inertia._base import Proposal, Trajectory
+
+
+class LimitedMemory(NamedTuple):
+    """A ring of pairs. `slot` is always spare, so that a write needs no condition."""
+
+    steps: Tree
+    grad_changes: Tree
+    inverse_triangle: Array  # R^-1, with zero rows and columns for slots not in use
+    first_guess: Array  # H0, a multiple of the identity
+    slot: Array
+
+
+def init(params: Tree, memory: int) -> LimitedMemory:
+    def ring() -> Tree:
+        return jax.tree.map(lambda x: lax.broadcast(x, (memory + 1,)), _tree.zeros(params))
+
+    dtype = _tree.scalar_dtype(params)
+    triangle = jnp.zeros((memory + 1, memory + 1), dtype)
+    return LimitedMemory(ring(), ring(), triangle, jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
+
+
+def _dots(ring: Tree, vector: Tree) -> Array:
+    """The inner product of `vector` with each row."""
+    dtype = _tree.scalar_dtype(vector)
+    pairs = zip(jax.tree.leaves(ring), jax.tree.leaves(_tree.conj(vector)), strict=True)
+    parts = [jnp.tensordot(rows, x, x.ndim, precision="highest") for rows, x in pairs]
+    return sum((part.real.astype(dtype) for part in parts[1:]), parts[0].real.astype(dtype))
+
+
+def _mix(weights: Array, ring: Tree) -> Tree:
+    """The weighted sum of the rows."""
+    return jax.tree.map(
+        lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest"), ring
+    )
+
+
+def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
+    curvature = _tree.dot(trajectory.step, trajectory.grad_change)
+    is_convex = (curvature > 0) & jnp.isfinite(curvature)
+    step, change = (
+        _tree.where(is_convex, _tree.scale(lax.rsqrt(curvature), vector), _tree.zeros(vector))
+        for vector in (trajectory.step, trajectory.grad_change)
+    )
+
+    def write(rows: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, row, state.slot, 0)
+
+    steps = jax.tree.map(write, state.steps, step)
+    grad_changes = jax.tree.map(write, state.grad_changes, change)
+
+    slots = jnp.arange(len(state.inverse_triangle), dtype=jnp.int32)
+    is_new = slots == state.slot
+    triangle = jnp.where(trajectory.restart, 0, state.inverse_triangle)
+    column = jnp.where(is_new, 1, -_dots(triangle, _dots(steps, change)))
+    triangle = jnp.where(is_new[None, :], column[:, None], triangle)
+    slot = jnp.where(is_convex, (state.slot + 1) % len(slots), state.slot)
+    triangle = jnp.where((slots == slot)[None, :] | (slots == slot)[:, None], 0, triangle)
+
+    old_guess = jnp.where(trajectory.restart, 0, state.first_guess)
+    first_guess = jnp.where(is_convex, 1 / _tree.dot(change, change), old_guess)
+    return LimitedMemory(steps, grad_changes, triangle, first_guess, slot)
+
+
+def propose(state: LimitedMemory, trajectory: Trajectory, vector: Tree) -> Proposal:
+    state = _remember(state, trajectory)
+    inner = _dots(state.inverse_triangle, _dots(state.steps, vector))
+    rest = _tree.scale(state.first_guess, _tree.sub(vector, _mix(inner, state.grad_changes)))
+    outer = _mix(inner - _dots(state.grad_changes, rest), state.inverse_triangle)
+    return Proposal(_tree.add_scaled(rest, 1, _mix(outer, state.steps)), state)

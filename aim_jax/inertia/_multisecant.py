@@ -1,0 +1,59 @@
+"""BFGS curvature inside the AIM step."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from aim_jax import _tree
+from aim_jax._checks import check_choice, check_count, check_memory
+from aim_jax._tree import Tree
+from aim_jax.inertia import _dense, _limited
+from aim_jax.inertia._base import Proposal, Term, Trajectory, static
+
+DENSE_LIMIT = 128  # unknowns; above this the matrix costs more than the evaluations it saves
+DEFAULT_MEMORY = 10
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Multisecant(Term):
+    memory: int = static()
+    dense: bool | None = static()
+
+    rule = "unit"
+    uses_grad_change = True
+    ignores_zero_steps = True
+
+    def init(self, params: Tree) -> Any:
+        size = _dense.num_reals(params)
+        if size == 0:
+            return ()
+        if self.dense or (self.dense is None and size <= DENSE_LIMIT):
+            num_bytes = size**2 * _tree.scalar_dtype(params).itemsize
+            check_memory(f"A dense {size:,} x {size:,} matrix", num_bytes, "Pass dense=False.")
+            return _dense.init(params)
+        return _limited.init(params, self.memory)
+
+    def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
+        if _dense.num_reals(vector) == 0:
+            return Proposal(vector, state)
+        form = _limited if isinstance(state, _limited.LimitedMemory) else _dense
+        return form.propose(state, trajectory, vector)
+
+
+def multisecant(memory: int | None = None, dense: bool | None = None) -> Term:
+    """The m for which the AIM step is a BFGS step. It is the default term.
+
+    Args:
+        memory: how many pairs the limited-memory form keeps. Giving it selects that form.
+        dense: True keeps the whole inverse Hessian, False a limited memory. None chooses by
+            the number of unknowns.
+    """
+    check_choice("dense", dense, (None, True, False))
+    if memory is None:
+        return Multisecant(DEFAULT_MEMORY, dense)
+    check_count("memory", memory, 1)
+    if dense:
+        raise ValueError("memory belongs to the limited-memory form: drop it, or dense=True.")
+    return Multisecant(int(memory), False)

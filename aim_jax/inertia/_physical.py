@@ -1,0 +1,68 @@
+"""Terms read straight off the trajectory: velocity, acceleration and displacement."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from aim_jax import _tree
+from aim_jax._tree import Tree
+from aim_jax.inertia._base import (
+    DEFAULT_MU,
+    Proposal,
+    Term,
+    Trajectory,
+    Weight,
+    WeightedTerm,
+    check_mu,
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Velocity(WeightedTerm):
+    def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
+        return Proposal(self.bend(trajectory, vector, trajectory.step), state)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Acceleration(WeightedTerm):
+    uses_grad_change = True
+
+    def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
+        return Proposal(self.bend(trajectory, vector, trajectory.grad_change), state)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Displacement(WeightedTerm):
+    def init(self, params: Tree) -> Tree:
+        return _tree.zeros(params)
+
+    def propose(self, state: Tree, trajectory: Trajectory, vector: Tree) -> Proposal:
+        travelled = _tree.add_scaled(trajectory.step, ~trajectory.restart, state)
+        return Proposal(self.bend(trajectory, vector, travelled), travelled)
+
+
+def velocity(mu: Weight = DEFAULT_MU, blockwise: bool = False) -> Term:
+    """m = x_k - x_(k-1): the paper's AIM_v as its text defines it.
+
+    Args:
+        mu: the weight of the inertia, in [0, 1), or a schedule from the step count to it.
+        blockwise: bend each pytree leaf on its own.
+    """
+    check_mu(mu)
+    return Velocity(mu, blockwise)
+
+
+def acceleration(mu: Weight = DEFAULT_MU, blockwise: bool = False) -> Term:
+    """m = g_k - g_(k-1): the paper's AIM_a. The arguments are those of `velocity`."""
+    check_mu(mu)
+    return Acceleration(mu, blockwise)
+
+
+def displacement(mu: Weight = DEFAULT_MU, blockwise: bool = False) -> Term:
+    """m = x_k - x_0: what the paper's AIM_v rows measure. The arguments are those of `velocity`."""
+    check_mu(mu)
+    return Displacement(mu, blockwise)
