@@ -18,8 +18,8 @@ from aim_jax._solution import History, Solution
 TRIPS_PER_ROUND = 4  # between refills: fewer costs copying, more leaves lanes idle
 
 # The lanes' data and state should fit a CPU core's cache, or keep an accelerator busy.
-CPU_BYTES, CPU_LANES = 2**20, (8, 256)
-ACCELERATOR_BYTES, ACCELERATOR_LANES = 2**29, (8, 2**16)
+CPU_BYTES, CPU_LANES = 2**20, (1, 256)
+ACCELERATOR_BYTES, ACCELERATOR_LANES = 2**29, (1, 2**16)
 
 
 @dataclasses.dataclass(frozen=True)
