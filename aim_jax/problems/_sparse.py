@@ -73,11 +73,20 @@ class SparseMatrix:
                 f"{jnp.shape(vector)}. Use jax.vmap for several."
             )
         vector = jnp.asarray(vector, jnp.result_type(vector, self.dtype))
+
+        def add_product(z: Array, sign: int) -> Array:
+            head, tail = z[:num_columns], z[num_columns:]
+            return jnp.concatenate([head, tail + sign * self.by_row.times(head, num_rows)])
+
+        def add_transposed_product(z: Array) -> Array:
+            head, tail = z[:num_columns], z[num_columns:]
+            return jnp.concatenate([head + self.by_column.times(tail, num_columns), tail])
+
         # (v, A v) solves [[I, 0], [-A, I]] z = (v, 0). Posing it so is the public way to give a
         # linear map its transpose and keep forward mode, which custom_vjp would lose.
         return lax.custom_linear_solve(
-            lambda z: (z[0], z[1] - self.by_row.times(z[0], num_rows)),
-            (vector, jnp.zeros(num_rows, vector.dtype)),
-            lambda _, b: (b[0], b[1] + self.by_row.times(b[0], num_rows)),
-            lambda _, b: (b[0] + self.by_column.times(b[1], num_columns), b[1]),
-        )[1]
+            lambda z: add_product(z, -1),
+            jnp.pad(vector, (0, num_rows)),
+            solve=lambda _, z: add_product(z, 1),
+            transpose_solve=lambda _, z: add_transposed_product(z),
+        )[num_columns:]

@@ -1,0 +1,61 @@
+"""Timing side by side, and printing tables."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+ROUNDS = 7
+MIN_ROUNDS = 3
+SLOW_SECONDS = 1.0  # a contestant slower than this runs the least number of rounds
+
+
+class Timing(NamedTuple):
+    seconds: float  # warm, the median
+    first_seconds: float
+    result: Any
+
+    @property
+    def compile_seconds(self) -> float:
+        return max(self.first_seconds - self.seconds, 0)
+
+
+def _once(run: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - began, result
+
+
+def race(contestants: Mapping[Any, Callable[[], Any]], rounds: int = ROUNDS) -> dict[Any, Timing]:
+    """Run the contestants in turn, so that a drift in the machine's speed hits them alike."""
+    firsts = {name: _once(run) for name, run in contestants.items()}
+    times: dict[Any, list[float]] = {name: [] for name in contestants}
+    for index in range(rounds):
+        for name, run in contestants.items():
+            if index < MIN_ROUNDS or times[name][0] < SLOW_SECONDS:
+                times[name].append(_once(run)[0])
+    return {name: Timing(float(np.median(times[name])), *firsts[name]) for name in contestants}
+
+
+def geometric_mean(numbers: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(numbers)))))
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def set_up() -> None:
+    """Turn on float64, pay for starting the backend, and say what we run on."""
+    jax.config.update("jax_enable_x64", True)
+    jax.jit(lambda x: x + 1)(0.0).block_until_ready()
+    print(
+        f"jax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, "
+        f"{jax.device_count()} x {jax.devices()[0].device_kind}, float64"
+    )

@@ -1,0 +1,169 @@
+"""Single problems, dense and sparse, beside the peers."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.special
+from jax.experimental.sparse import BCOO
+from sklearn.linear_model import LogisticRegression
+
+import aim_jax
+from aim_jax.problems import logistic_regression
+from benchmarks import peers, workloads
+from benchmarks.measure import Timing, geometric_mean, print_table, race
+from benchmarks.workloads import GTOL, Workload
+
+OURS, BASELINE = "aim_jax", "optax.lbfgs"
+LAMBDAS = (1e-5, 1e-7)
+# Where a peer that compares values stalls on L2-Lp, it would run for minutes without a cap.
+CAP_FACTOR = 10
+
+
+def _ours(problem: Workload) -> peers.Result:
+    solution = aim_jax.solve(*problem, gtol=GTOL)
+    return solution.params, solution.num_evals
+
+
+def _jitted(peer: Callable[..., Any], problem: Workload, **options: Any) -> Callable[[], Any]:
+    return functools.partial(jax.jit(functools.partial(peer, problem.fun, **options)), *problem[1:])
+
+
+def _cell(problem: Workload, timing: Timing) -> str:
+    params, evals = timing.result
+    norm = jnp.linalg.norm(jax.grad(problem.fun)(jnp.asarray(params), *problem.args))
+    return f"{1000 * timing.seconds:,.1f} ({evals})" + ("" if norm <= GTOL else " unsolved")
+
+
+def _problems(folder: Path | None) -> Iterator[tuple[str, Workload]]:
+    for row in workloads.paper_rows():
+        yield workloads.paper_name(row), workloads.paper_problem(row)
+    for name, features, labels in workloads.data_sets(folder):
+        for l2 in LAMBDAS:
+            yield f"{name} lambda={l2:g}", Workload(*logistic_regression(features, labels, l2))
+
+
+def _race(problem: Workload) -> dict[str, Timing]:
+    cap = CAP_FACTOR * int(_ours(problem)[1])
+    jax.clear_caches()  # so that everyone compiles
+    evaluate = jax.jit(jax.value_and_grad(problem.fun))
+    return race(
+        {
+            OURS: functools.partial(_ours, problem),
+            BASELINE: _jitted(peers.optax_lbfgs, problem),
+            "Optimistix LBFGS": _jitted(peers.optimistix_lbfgs, problem, max_evals=cap),
+            "SciPy L-BFGS-B": lambda: peers.scipy_minimize(
+                "L-BFGS-B", lambda x: evaluate(x, *problem.args), problem.x0
+            ),
+        },
+        rounds=5,
+    )
+
+
+def run(folder: Path | None) -> None:
+    ratios = []
+
+    def rows() -> Iterator[list[str]]:
+        for name, problem in _problems(folder):
+            timings = _race(problem)
+            us, them = timings[OURS], timings[BASELINE]
+            speed, evals = them.seconds / us.seconds, int(them.result[1]) / int(us.result[1])
+            ratios.append((speed, evals, them.compile_seconds / us.compile_seconds))
+            compiles = f"{us.compile_seconds:.2f} / {them.compile_seconds:.2f}"
+            yield [name, *(_cell(problem, x) for x in timings.values()), f"{speed:.2f}", compiles]
+
+    names = [OURS, BASELINE, "Optimistix LBFGS", "SciPy L-BFGS-B"]
+    header = ["problem", *names, f"speed over {BASELINE}", "compile s, ours / its"]
+    print_table("Single problems: ms (evaluations)", header, rows())
+    print_table(
+        f"Single problems: {BASELINE}'s figure over ours",
+        ["", "geometric mean", "least"],
+        (
+            [name, f"{geometric_mean(column):.2f}", f"{min(column):.2f}"]
+            for name, column in zip(("time", "evaluations", "compile time"), np.array(ratios).T, strict=True)
+        ),
+    )
+
+
+def run_small() -> None:
+    """What a call from Python costs."""
+    start = np.array([-1.2, 1.0])
+    options = {"gtol": GTOL, "norm": 2}
+    timings = race(
+        {
+            OURS: lambda: aim_jax.solve(workloads.rosenbrock, start, gtol=GTOL).params,
+            "SciPy BFGS": lambda: (
+                scipy.optimize.minimize(
+                    scipy.optimize.rosen, start, jac=scipy.optimize.rosen_der, options=options
+                ).x
+            ),
+        },
+        rounds=300,
+    )
+    print_table(
+        "2-D Rosenbrock, called from Python",
+        ["solver", "microseconds", "over ours", "gradient norm"],
+        (
+            [
+                name,
+                f"{1e6 * x.seconds:,.0f}",
+                f"{x.seconds / timings[OURS].seconds:.1f}",
+                f"{np.linalg.norm(scipy.optimize.rosen_der(np.asarray(x.result))):.0e}",
+            ]
+            for name, x in timings.items()
+        ),
+    )
+
+
+def _sparse_contestants(features: Any, labels: np.ndarray, l2: float, problem: Workload) -> Any:
+    def value_and_grad(x: np.ndarray) -> tuple[float, np.ndarray]:
+        margins = -labels * (features @ x)
+        slopes = -labels * scipy.special.expit(margins) / len(labels)
+        return np.logaddexp(0, margins).mean() + l2 / 2 * x @ x, features.T @ slopes + l2 * x
+
+    def scikit_learn(max_iter: int) -> peers.Result:
+        model = LogisticRegression(C=1 / (l2 * len(labels)), fit_intercept=False, tol=0)
+        with warnings.catch_warnings(action="ignore"):  # it is stopped by max_iter on purpose
+            model.set_params(max_iter=max_iter).fit(features, labels)
+        return model.coef_[0], model.n_iter_[0]
+
+    # Its tolerance is in another norm, so give it the fewest iterations that reach ours.
+    start = np.zeros(features.shape[1])
+    high = peers.scipy_minimize("L-BFGS-B", value_and_grad, start)[1] * 9 // 8
+    low = high * 3 // 4
+    while high - low > max(1, high // 50):
+        middle = (low + high) // 2
+        reached = np.linalg.norm(value_and_grad(scikit_learn(middle)[0])[1]) <= GTOL
+        low, high = (low, middle) if reached else (middle, high)
+
+    on_bcoo = Workload(*logistic_regression(BCOO.from_scipy_sparse(features), labels, l2))
+    return {
+        OURS: functools.partial(_ours, problem),
+        "optax.lbfgs on BCOO": _jitted(peers.optax_lbfgs, on_bcoo),
+        "SciPy L-BFGS-B": lambda: peers.scipy_minimize("L-BFGS-B", value_and_grad, start),
+        "scikit-learn lbfgs": functools.partial(scikit_learn, high),
+    }
+
+
+def run_sparse(folder: Path | None) -> None:
+    paths = sorted(folder.glob("real-sim*")) if folder else []
+    if not paths:
+        print("\nSparse: skipped, for it needs --data with real-sim or a sample of it.")
+        return
+    features, labels = workloads.stacked(*aim_jax.problems.load_libsvm(paths[0]))
+
+    def rows() -> Iterator[list[str]]:
+        for l2 in LAMBDAS:
+            problem = Workload(*logistic_regression(features, labels, l2))
+            timings = race(_sparse_contestants(features, labels, l2, problem), rounds=5)
+            for name, x in timings.items():
+                yield [f"{l2:g}", name, _cell(problem, x), f"{x.seconds / timings[OURS].seconds:.2f}"]
+
+    title = "Sparse logistic regression, {:,} x {:,}".format(*features.shape)
+    print_table(title, ["lambda", "solver", "ms (evaluations)", "over ours"], rows())

@@ -1,0 +1,101 @@
+"""The problems that the benchmarks and some tests solve."""
+
+import csv
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from aim_jax import problems
+
+GTOL = 1e-6
+
+
+class Workload(NamedTuple):
+    fun: Callable[..., Array]
+    x0: Array
+    args: tuple[Any, ...]
+
+
+def _workload(fun: Callable[..., Array], x0: np.ndarray, *args: np.ndarray) -> Workload:
+    return Workload(fun, jnp.asarray(x0), tuple(map(jnp.asarray, args)))
+
+
+def logistic_loss(x: Array, features: Array, signs: Array) -> Array:
+    return jnp.mean(jax.nn.softplus(-signs * (features @ x))) + 1e-3 / 2 * jnp.sum(x**2)
+
+
+def logistic_batch(size: int = 2048, seed: int = 0) -> Workload:
+    """128 x 16, with columns scaled more unevenly in some problems than in others."""
+    rng = np.random.default_rng(seed)
+    scales = np.exp(rng.uniform(-1, 1, (size, 1, 16)) * rng.uniform(0, 2, (size, 1, 1)))
+    features = rng.normal(size=(size, 128, 16)) * scales
+    margins = np.einsum("pij,pj->pi", features, rng.normal(size=(size, 16)))
+    signs = np.sign(margins + rng.logistic(size=margins.shape))
+    return _workload(logistic_loss, np.zeros((size, 16)), features, signs)
+
+
+def rosenbrock(x: Array, steepness: Any = 100.0) -> Array:
+    return jnp.sum(steepness * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def rosenbrock_batch(size: int = 4096, seed: int = 0) -> Workload:
+    rng = np.random.default_rng(seed)
+    return _workload(rosenbrock, rng.uniform(-2, 2, (size, 8)), rng.uniform(10, 100, size))
+
+
+def peak(x: Array) -> Array:
+    height, centre, width, baseline = x
+    grid = jnp.linspace(-5, 5, 64, dtype=x.dtype)
+    return height * jnp.exp(-0.5 * ((grid - centre) / width) ** 2) + baseline
+
+
+def peak_loss(x: Array, observed: Array) -> Array:
+    return jnp.mean((peak(x) - observed) ** 2)
+
+
+def peak_batch(size: int = 8192, seed: int = 0) -> Workload:
+    """A Gaussian peak on a baseline, fitted to 64 noisy points from one common start."""
+    rng = np.random.default_rng(seed)
+    truths = rng.uniform([1, -1.5, 0.5, -0.5], [3, 1.5, 1.5, 0.5], (size, 4))
+    observed = np.asarray(jax.vmap(peak)(truths)) + 0.1 * rng.normal(size=(size, 64))
+    return _workload(peak_loss, np.tile([1.0, 0.0, 1.0, 0.0], (size, 1)), observed)
+
+
+BATCHES = {"logistic": logistic_batch, "Rosenbrock": rosenbrock_batch, "peak fit": peak_batch}
+
+
+def paper_rows() -> list[dict[str, float]]:
+    """The L2-Lp instances and step counts of the paper's tables, with each instance's optimum."""
+    with Path(__file__).with_name("published.csv").open() as file:
+        lines = (line for line in file if not line.startswith("#"))
+        return [{key: float(text) for key, text in row.items()} for row in csv.DictReader(lines)]
+
+
+def paper_problem(row: dict[str, float]) -> Workload:
+    return Workload(*problems.l2_lp(row["p"], int(row["m"]), int(row["n"]), row["density"]))
+
+
+def paper_name(row: dict[str, float]) -> str:
+    return f"L2-Lp p={row['p']:g} n={row['n']:g} density={row['density']:g}"
+
+
+def data_sets(folder: Path | None) -> Iterator[tuple[str, Any, np.ndarray]]:
+    """Every LIBSVM file in the folder."""
+    for path in sorted(folder.iterdir()) if folder else []:
+        if path.is_file() and path.suffix not in (".md", ".csv"):
+            yield path.name, *problems.load_libsvm(path)
+
+
+def stacked(features: Any, labels: np.ndarray, rows: int = 72_000) -> tuple[Any, np.ndarray]:
+    """Copies of a sample with jittered values, up to about the size of real-sim."""
+    copies = max(round(rows / len(labels)), 1)
+    features = scipy.sparse.vstack([features] * copies).tocsr()
+    if copies > 1:
+        features.data *= np.random.default_rng(0).uniform(0.9, 1.1, features.nnz)
+    return features, np.tile(labels, copies)
