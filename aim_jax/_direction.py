@@ -53,12 +53,13 @@ def init_memory(term: Term, params: Tree) -> Memory:
 def _fallback(term: Term, params: Tree, vector: Tree, num_failures: Array) -> Tree:
     """The gradient. After every second failure, the gradient in units of each parameter's size,
     which can still move when rounding in the small parameters swamps the plain one."""
-    in_own_units = (num_failures > 0) & (num_failures % 2 == 0)
+    in_own_units = (num_failures > 0) & (num_failures & 1 == 0)
     units = jax.tree.map(lambda x: jnp.where(in_own_units & (x != 0), abs(x), 1), params)
-    scaled = _tree.multiply(units, vector)
-    if term.rule == "unit":
-        scaled = _tree.normalize(scaled)
-    return _tree.multiply(units, scaled)
+    if term.rule == "unit":  # about one unit long
+        extent = _tree.extent(params, vector)
+        length = jnp.where(in_own_units & (extent > 0), extent, _tree.norm(vector))
+        vector = _tree.scale(_tree.reciprocal(length), vector)
+    return _tree.multiply(units, _tree.multiply(units, vector))
 
 
 def next_direction(

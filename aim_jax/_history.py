@@ -1,13 +1,17 @@
 """Recording a row for each step."""
 
+import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from aim_jax import _tree
 from aim_jax._checks import check_memory
 from aim_jax._iterate import State
+from aim_jax._progress import Progress
 from aim_jax._solution import History
 
 
@@ -23,18 +27,30 @@ def _row(before: State, after: State, with_params: bool) -> History:
     )
 
 
-def allocate(state: State, shape: tuple[int, ...], with_params: bool) -> History:
-    """A blank history. `state` is one problem's, and `shape` ends in the number of rows."""
-    row = jax.eval_shape(lambda state: _row(state, state, with_params), state)
-    num_bytes = math.prod(shape) * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(row))
-    check_memory(
-        f"A history of {' x '.join(f'{size:,}' for size in shape)} rows",
-        num_bytes,
-        'Lower max_steps, solve fewer problems at once, or use history=True, not "params".',
-    )
-    return jax.tree.map(
-        lambda x: jnp.full(shape + x.shape, -1 if x.dtype == jnp.int32 else jnp.nan, x.dtype), row
-    )
+@dataclasses.dataclass(frozen=True)
+class Watch:
+    """What to keep or show along the way."""
+
+    num_rows: int | None  # of the history; None for no history
+    with_params: bool
+    progress: Progress | None
+
+    def blank_history(self, state: State, *batch: int) -> History | None:
+        """`state` is one problem's."""
+        if self.num_rows is None:
+            return None
+        shape = (*batch, self.num_rows)
+        row = jax.eval_shape(lambda state: _row(state, state, self.with_params), state)
+        check_memory(
+            f"A history of {' x '.join(f'{size:,}' for size in shape)} rows",
+            math.prod(shape) * _tree.num_bytes(row),
+            'Lower max_steps, solve fewer problems at once, or use history=True, not "params".',
+        )
+
+        def blank(leaf: Any) -> Array:
+            return jnp.full(shape + leaf.shape, -1 if leaf.dtype == "int32" else jnp.nan, leaf.dtype)
+
+        return jax.tree.map(blank, row)
 
 
 def record(history: History, before: State, after: State, *problems: Array) -> History:

@@ -120,7 +120,7 @@ def tell(method: Method, objective: Objective, state: State, trial: Point, aux: 
         out_of_steps &= stage == _stationarity.OFF
 
     # Only the start can be non-finite, since the search rejects every such trial.
-    is_finite = _tree.every(jax.tree.map(jnp.isfinite, (point.params, point.value, grad_norm)))
+    is_finite = jnp.isfinite(point.value) & jnp.isfinite(grad_norm) & ~jnp.isnan(monitor.horizon)
     status = _first_that_holds(
         (~is_finite & is_first, Status.NONFINITE),
         (converged, Status.CONVERGED),
@@ -164,10 +164,6 @@ def tell(method: Method, objective: Objective, state: State, trial: Point, aux: 
         state.num_evals + is_running.astype(jnp.int32),
         state.num_hvps + num_hvps,
     )
-
-
-def trip(method: Method, objective: Objective, state: State) -> State:
-    return tell(method, objective, state, *objective.evaluate(ask(state)))
 
 
 def finish(state: State) -> Solution:

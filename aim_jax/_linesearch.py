@@ -128,7 +128,7 @@ def judge(
     noise = VALUE_ULPS * eps * abs(start.value).astype(dtype) + cancelled
 
     # Each further trial may change the step more boldly, so that any scale is found in a few.
-    boldness = jnp.exp2(jnp.minimum(search.num_trials + 1, 12).astype(dtype))
+    boldness = (2 << jnp.minimum(search.num_trials, 11)).astype(dtype)
     num_trials = search.num_trials + 1
     if settings.rule == "paper":
         is_good = (ratio <= eta) & (drop >= -noise)

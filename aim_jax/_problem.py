@@ -21,6 +21,10 @@ class Split(NamedTuple):
     mapped: list[Any]  # with a leading batch axis
     shared: list[Any]
 
+    def blank_row(self) -> list[Any]:
+        """Zeros shaped like one problem's share of `mapped`."""
+        return jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), self.mapped)
+
     def merge(self) -> list[Any]:
         return [b if a is None else a for a, b in zip(self.mapped, self.shared, strict=True)]
 
@@ -79,8 +83,7 @@ def trace(
 
     `jax.closure_convert` would do, but its cache keeps every closure's data alive.
     """
-    rows = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), inputs.mapped)
-    sample = Split(rows, inputs.shared).merge()
+    sample = Split(inputs.blank_row(), inputs.shared).merge()
     traced, outputs = jax.make_jaxpr(
         lambda params, inputs: _checked(fun(params, inputs), has_aux), return_shape=True
     )(x0(sample), sample)

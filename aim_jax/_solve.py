@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from aim_jax import _arguments, _devices, _implicit, _loops, _problem
+from aim_jax import _arguments, _batch, _devices, _implicit, _problem, _single
 from aim_jax._arguments import Skeleton
 from aim_jax._checks import check_choice, check_count, check_number
 from aim_jax._direction import resolve_term
 from aim_jax._hessian import ForwardModeCheck
+from aim_jax._history import Watch
 from aim_jax._iterate import Method
 from aim_jax._linesearch import DEFAULT_ETA, checked_settings
 from aim_jax._problem import Split
@@ -64,7 +65,7 @@ def _program(call: _Call) -> Callable[[list[Any], list[Any], list[Any]], Solutio
         )
         size = next((len(x) for x in inputs.mapped if x is not None), None)
         progress = Progress(size) if call.progress else None
-        watch = _loops.Watch(call.num_rows, call.with_params, progress)
+        watch = Watch(call.num_rows, call.with_params, progress)
 
         def solve_locally(inputs: Split, numbers: list[Any]) -> Solution:
             problem, inputs = _problem.trace(fun, x0, inputs, call.has_aux, is_exact)
@@ -72,8 +73,8 @@ def _program(call: _Call) -> Callable[[list[Any], list[Any], list[Any]], Solutio
             def run(inputs: Split, numbers: list[Any]) -> Solution:
                 method = call.method.fill(numbers)
                 if size is None:
-                    return _loops.run_one(problem, method, inputs.shared, watch)
-                return _loops.run_batch(problem, method, inputs, watch, call.lanes)
+                    return _single.run(problem, method, inputs.shared, watch)
+                return _batch.run(problem, method, inputs, watch, call.lanes)
 
             return _implicit.differentiable(problem, run)(inputs, numbers)
 

@@ -26,7 +26,7 @@ class Monitor(NamedTuple):
     best_grad_norm: Array
     idleness: Array
     peak_value: Array  # the largest |f| so far
-    horizon: Array  # parameters beyond this have run away
+    horizon: Array  # parameters beyond this have run away; NaN if the start is not finite
 
 
 def init(params: Tree) -> Monitor:
@@ -35,7 +35,8 @@ def init(params: Tree) -> Monitor:
         (min(_tree.epsilon(_tree.widen(x)) ** -3, float(jnp.finfo(x.dtype).max) / 2))
         for x in jax.tree.leaves(params) or [jnp.zeros((), dtype)]
     )
-    horizon = jnp.maximum(far, 1000 * _tree.max_abs(params))
+    size = _tree.max_abs(params)
+    horizon = jnp.where(jnp.isfinite(size), jnp.maximum(far, 1000 * size), jnp.nan)
     zero, inf = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
     return Monitor(inf, inf, zero, zero, horizon)
 
@@ -58,7 +59,7 @@ def observe(
     cost = jnp.where(verdict.failed, FAILURE_COST, cost)
     idleness = jnp.where(is_lower | is_flatter, 0, monitor.idleness + cost)
     # Creeping is no better than failing: restart each time it has cost as much.
-    restart = idleness // FAILURE_COST > monitor.idleness // FAILURE_COST
+    restart = jnp.floor(idleness / FAILURE_COST) > jnp.floor(monitor.idleness / FAILURE_COST)
     monitor = Monitor(
         jnp.where(is_lower, value, monitor.best_value),
         jnp.where(is_flatter, grad_norm, monitor.best_grad_norm),
@@ -75,6 +76,6 @@ def has_stalled(monitor: Monitor) -> Array:
 
 def has_diverged(monitor: Monitor, point: Point, grad_norm: Array) -> Array:
     # Weighted by the gradient: a parameter that has drifted along a flat does not count.
-    extent = _tree.dot(*jax.tree.map(abs, (point.params, _tree.scale(1 / grad_norm, point.grad))))
+    extent = _tree.extent(point.params, point.grad) / grad_norm
     limits = jnp.finfo(point.value.dtype)
     return (extent > monitor.horizon) | (point.value < -float(limits.max) * float(limits.eps))

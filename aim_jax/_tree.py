@@ -36,6 +36,11 @@ def epsilon(tree: Tree) -> float:
     return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
 
+def num_bytes(tree: Tree) -> int:
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype"))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in arrays)
+
+
 def widen(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(wide_dtype(leaf)), tree)
 
@@ -98,6 +103,11 @@ def max_abs(tree: Tree) -> Array:
 def dot(left: Tree, right: Tree) -> Array:
     """The real inner product. A plain sum is never lowered to a reduced-precision unit."""
     return total(jax.tree.map(lambda a, b: (a * b).real, conj(widen(left)), widen(right)))
+
+
+def extent(left: Tree, right: Tree) -> Array:
+    """The inner product of the magnitudes."""
+    return dot(*jax.tree.map(jnp.abs, (left, right)))
 
 
 def reciprocal(size: Array) -> Array:

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 
 ROUNDS = 7
-MIN_ROUNDS = 3
-SLOW_SECONDS = 1.0  # a contestant slower than this runs the least number of rounds
+BUDGET_SECONDS = 5.0  # a contestant that has run for this long sits out the further rounds
 
 
 class Timing(NamedTuple):
@@ -34,9 +33,9 @@ def race(contestants: Mapping[Any, Callable[[], Any]], rounds: int = ROUNDS) -> 
     """Run the contestants in turn, so that a drift in the machine's speed hits them alike."""
     firsts = {name: _once(run) for name, run in contestants.items()}
     times: dict[Any, list[float]] = {name: [] for name in contestants}
-    for index in range(rounds):
+    for _ in range(rounds):
         for name, run in contestants.items():
-            if index < MIN_ROUNDS or times[name][0] < SLOW_SECONDS:
+            if sum(times[name]) < BUDGET_SECONDS:
                 times[name].append(_once(run)[0])
     return {name: Timing(float(np.median(times[name])), *firsts[name]) for name in contestants}
 

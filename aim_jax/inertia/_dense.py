@@ -1,5 +1,8 @@
 """Self-scaled BFGS with the whole inverse Hessian: the fast form for few unknowns."""
 
+import functools
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,8 @@ from jax import Array
 from aim_jax import _tree
 from aim_jax._tree import Tree
 from aim_jax.inertia._base import Proposal, Trajectory
+
+UNROLL_LIMIT = 16  # in a batch, a product this small runs several times faster written out
 
 
 def num_reals(params: Tree) -> int:
@@ -42,7 +47,9 @@ def init(params: Tree) -> Array:
 
 
 def _apply(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[:, None], axis=0)
+    if len(vector) <= UNROLL_LIMIT:
+        return functools.reduce(operator.add, map(operator.mul, matrix, vector))
+    return jnp.matmul(matrix, vector, precision="highest")
 
 
 def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
@@ -52,8 +59,8 @@ def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
     change = jnp.where(per_curvature > 0, change * per_curvature, 0)  # now s.y = 1, at any scale
 
     first_guess = per_curvature * _tree.reciprocal(_tree.dot(change, change))
-    inverse = jnp.where(trajectory.restart, jnp.diag(jnp.full_like(step, first_guess)), inverse)
-    image = _apply(inverse, change)
+    image = jnp.where(trajectory.restart, first_guess * change, _apply(inverse, change))
+    inverse = jnp.where(trajectory.restart, jnp.eye(len(step), dtype=step.dtype) * first_guess, inverse)
     predicted = _tree.dot(change, image)
     # BFGS is slow to correct an inverse that is too small, so scale it up when s.y > y.Hy.
     growth = jnp.maximum(1, per_curvature * _tree.reciprocal(predicted))

@@ -1,0 +1,80 @@
+"""`vmap` with the batch as the last axis throughout, so that SIMD runs across problems.
+
+`jax.vmap(f, in_axes=-1)` will not do: it moves the batch to the front at the first broadcast,
+and a CPU is then left with inner loops of four or eight numbers. This walks the jaxpr instead.
+Primitives without a rule here still go through `jax.vmap`, so the result is the same. It
+serves the solver's own arithmetic; the user's objective always runs under plain `jax.vmap`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+_ELEMENTWISE = frozenset(
+    """abs add and complex conj convert_element_type div eq floor ge gt imag integer_pow is_finite
+    le lt max min mul ne neg not or real reduce_precision select_n shift_left sign sqrt
+    sub""".split()  # noqa: SIM905
+)
+
+
+def _spread(x: Array, dims: Sequence[int], shape: Sequence[int], lanes: int) -> Array:
+    """Broadcast to `shape` plus the lanes. One problem's axes go to `dims`."""
+    has_lanes = jnp.ndim(x) > len(dims)
+    return lax.broadcast_in_dim(x, (*shape, lanes), (*dims, *[len(shape)] * has_lanes))
+
+
+def _apply(eqn: Any, inputs: list[Array], lanes: int) -> list[Array]:
+    """One equation. An input has lanes exactly when it has one axis more than the jaxpr says."""
+    name, params = eqn.primitive.name, eqn.params
+    ranks = [var.aval.ndim for var in eqn.invars]
+    axes = [-1 if jnp.ndim(x) > rank else None for x, rank in zip(inputs, ranks, strict=True)]
+
+    def bind(*inputs: Array) -> list[Array]:
+        outputs = eqn.primitive.bind(*inputs, **params)
+        return outputs if eqn.primitive.multiple_results else [outputs]
+
+    if not any(axes):
+        return bind(*inputs)
+    if name == "jit":
+        return _evaluate(params["jaxpr"], inputs, lanes)
+    shape = eqn.outvars[0].aval.shape if eqn.outvars else ()
+    if name in _ELEMENTWISE:
+        return bind(*(_spread(x, range(r), shape, lanes) for x, r in zip(inputs, ranks, strict=True)))
+    if name == "broadcast_in_dim":
+        return [_spread(inputs[0], params["broadcast_dimensions"], shape, lanes)]
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return [inputs[0].reshape(*shape, lanes)]
+    if name == "concatenate":
+        whole = [_spread(x, range(v.aval.ndim), v.aval.shape, lanes) for x, v in zip(inputs, eqn.invars, strict=True)]
+        return [lax.concatenate(whole, params["dimension"])]
+    return jax.vmap(bind, in_axes=axes, out_axes=-1)(*inputs)
+
+
+def _evaluate(traced: Any, inputs: Sequence[Array], lanes: int) -> list[Array]:
+    jaxpr = traced.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
+
+    def read(var: Any) -> Array:
+        return var.val if isinstance(var, core.Literal) else values[var]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), lanes), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def map_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map `function` over the last axis of every leaf."""
+
+    def mapped(*args: Any) -> Any:
+        leaves = jax.tree.leaves(args)
+        lanes = leaves[0].shape[-1]
+        one = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[:-1]), args)
+        traced, like = jax.make_jaxpr(function, return_shape=True)(*one)
+        outputs = jax.tree.structure(like).unflatten(_evaluate(traced, leaves, lanes))
+        return jax.tree.map(lambda x, y: _spread(x, range(y.ndim), y.shape, lanes), outputs, like)
+
+    return mapped
