@@ -12,6 +12,9 @@ from aim_jax import _tree, inertia
 from aim_jax._tree import Tree
 from aim_jax.inertia import Term, Trajectory
 
+LOPSIDED = 0.01  # the gradient-weighted size of the parameters, as a share of the largest
+FIRST_RELATIVE_STEP = 0.2  # a whole unit would land a parameter on zero
+
 NAMED_TERMS: dict[str, Term] = {
     "velocity": inertia.velocity(),
     "acceleration": inertia.acceleration(),
@@ -43,23 +46,33 @@ def resolve_term(term: str | Term) -> Term:
 class Memory(NamedTuple):
     term: Any  # the term's own state
     is_stale: Array  # follow the gradient, and make the term forget once that has moved us
-    num_failures: Array
+    in_own_units: Array  # whether that gradient was measured in each parameter's own size
+    is_second_try: Array  # flips with each failure, so that restarts try both kinds of unit
 
 
 def init_memory(term: Term, params: Tree) -> Memory:
-    return Memory(term.init(params), jnp.zeros((), bool), jnp.zeros((), jnp.int32))
+    return Memory(term.init(params), *(jnp.zeros((), bool) for _ in range(3)))
 
 
-def _fallback(term: Term, params: Tree, vector: Tree, num_failures: Array) -> Tree:
-    """The gradient. After every second failure, the gradient in units of each parameter's size,
-    which can still move when rounding in the small parameters swamps the plain one."""
-    in_own_units = (num_failures > 0) & (num_failures & 1 == 0)
-    units = jax.tree.map(lambda x: jnp.where(in_own_units & (x != 0), abs(x), 1), params)
-    if term.rule == "unit":  # about one unit long
-        extent = _tree.extent(params, vector)
-        length = jnp.where(in_own_units & (extent > 0), extent, _tree.norm(vector))
+def _squared_units(params: Tree, in_own_units: Array) -> Tree:
+    return jax.tree.map(
+        lambda x: jnp.where(in_own_units & (x != 0), abs(x) ** 2, 1), _tree.widen(params)
+    )
+
+
+def _fallback(term: Term, params: Tree, vector: Tree, is_second_try: Array) -> tuple[Tree, Array]:
+    """The gradient, and whether it is in each parameter's own units.
+
+    When the gradient lies mostly along parameters that are far smaller than the rest, their
+    rounding swamps a plain gradient step, and relative changes are the better measure.
+    """
+    extent, norm = _tree.extent(params, vector), _tree.norm(vector)
+    is_lopsided = extent < LOPSIDED * norm * _tree.max_abs(params)
+    in_own_units = (is_lopsided != is_second_try) & (extent > 0)
+    if term.rule == "unit":
+        length = jnp.where(in_own_units, extent / FIRST_RELATIVE_STEP, norm)
         vector = _tree.scale(_tree.reciprocal(length), vector)
-    return _tree.multiply(units, _tree.multiply(units, vector))
+    return _tree.multiply(_squared_units(params, in_own_units), vector), in_own_units
 
 
 def next_direction(
@@ -69,11 +82,12 @@ def next_direction(
 
     `moved` says that a step was just taken, and `failed` that the last direction led nowhere.
     """
-    trajectory = dataclasses.replace(trajectory, restart=moved & memory.is_stale)
+    metric = _squared_units(trajectory.params, memory.in_own_units)
+    trajectory = dataclasses.replace(trajectory, restart=moved & memory.is_stale, _metric=metric)
     direction, state, num_hvps = term.propose(memory.term, trajectory, vector)
     slope = _tree.dot(direction, vector)
     is_stale = failed | (memory.is_stale & ~moved) | ~((slope > 0) & jnp.isfinite(slope))
-    num_failures = memory.num_failures + failed.astype(jnp.int32)
-    fallback = _fallback(term, trajectory.params, vector, num_failures)
-    direction = _tree.where(is_stale, fallback, direction)
-    return direction, Memory(state, is_stale, num_failures), jnp.asarray(num_hvps, jnp.int32)
+    is_second_try = memory.is_second_try != failed
+    fallback, in_own_units = _fallback(term, trajectory.params, vector, is_second_try)
+    memory = Memory(state, is_stale, in_own_units, is_second_try)
+    return _tree.where(is_stale, fallback, direction), memory, jnp.asarray(num_hvps, jnp.int32)

@@ -113,7 +113,7 @@ def tell(method: Method, objective: Objective, state: State, trial: Point, aux: 
     if state.probe is None:
         probe, converged = None, grad_norm <= jnp.asarray(method.gtol).astype(grad_norm.dtype)
     else:
-        probe, converged = _stationarity.observe(state.probe, state.point, trial.grad, stalled)
+        probe, converged = _stationarity.observe(state.probe, state.point, trial, monitor.peak_value, stalled)
         stage = jnp.where(is_stuck | (stalled & is_trial), _stationarity.ALL, probe.stage)
         probe, converged = probe._replace(stage=stage), converged | (grad_norm == 0)
         stalled &= stage == _stationarity.OFF

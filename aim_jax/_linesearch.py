@@ -93,14 +93,16 @@ def value_epsilon(*points: Point) -> float:
     return _tree.epsilon([(point.value, point.grad) for point in points])
 
 
-def _interpolate(ratio: Array, gain: Array) -> Array:
+def _interpolate(ratio: Array, gain: Array, least: Array) -> Array:
     """The share of a step at which the value is least, given `gain`: the drop in value as a
     share of the one that the slope promised."""
     quadratic, cubic = 3 * (1 - gain) - ratio, ratio - 2 * (1 - gain)
     by_cubic = 1 / (quadratic + jnp.sqrt(quadratic**2 + 3 * cubic))
     by_parabola = 0.5 / (1 - gain)
-    # The cubic alone is timid on steep walls (More and Thuente).
-    return jnp.fmin(by_cubic, (by_cubic + by_parabola) / 2)
+    # The cubic alone is timid on steep walls (More and Thuente). Where the two models agree,
+    # the function is close to quadratic and any cut can be trusted.
+    share = jnp.fmin(by_cubic, (by_cubic + by_parabola) / 2)
+    return jnp.where(abs(by_cubic - by_parabola) < by_cubic / 4, share, jnp.fmax(share, least))
 
 
 def judge(
@@ -124,7 +126,8 @@ def judge(
     grain = _tree.total(jax.tree.map(lambda g, x: abs(g) * ulp(x), start.grad, start.params))
     # A value near zero may be the difference of terms as large as x'Hx, and carry their error.
     eps, reach = value_epsilon(start, trial), grain / _tree.epsilon(start.params)
-    cancelled = jnp.fmin(eps * reach * (reach / descent) * abs(ratio), eps**0.5 * peak_value)
+    cancelled = eps * reach * (reach / descent) * jnp.minimum(abs(ratio), 2)
+    cancelled = jnp.fmin(cancelled, eps**0.5 * peak_value)
     noise = VALUE_ULPS * eps * abs(start.value).astype(dtype) + cancelled
 
     # Each further trial may change the step more boldly, so that any scale is found in a few.
@@ -143,8 +146,8 @@ def judge(
         is_good = jnp.where(is_lost, ratio <= 2 * eta, drop >= required)
         has_room = (search.high > NARROW * size) & (num_trials < settings.max_trials)
         wants_more = (ratio < FLAT_RATIO) & has_room
-        shrink = jnp.where(is_lost, 1 / ratio, _interpolate(ratio, drop / descent))
-        shrink = jnp.fmax(jnp.fmin(shrink, 1 / boldness), boldness**-5)
+        shrink = jnp.where(is_lost, 1 / ratio, _interpolate(ratio, drop / descent, boldness**-5))
+        shrink = jnp.fmin(shrink, 1 / boldness)
         carried = jnp.ones_like(size)
 
     too_long = ~is_finite | (is_visible & ~is_good)

@@ -2,8 +2,12 @@
 
 Once steps stop making a difference, probe the gradient a few roundings away. An entry of the
 gradient is explained if a probe changes it by about its own size, for then its zero is that
-close. Neither the scale nor the offset of the objective enters. When all entries are explained,
-one far probe tells a smooth minimum, where the gradient goes on growing, from a kink.
+close. Neither the scale nor the offset of the objective enters.
+
+An entry near zero has no size to take roundings of, so later probes move it further. What they
+explain must also be unable to lower the value beyond rounding, which keeps a parameter that is
+small but matters from passing as zero. When all entries are explained, one far probe tells a
+smooth minimum, where the gradient goes on growing, from a kink.
 """
 
 from typing import NamedTuple
@@ -13,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax import _tree
-from aim_jax._linesearch import Point, ulp
+from aim_jax._linesearch import Point, ulp, value_epsilon
 from aim_jax._tree import Tree
 
 # The probes, in order. The first moves every entry, the next ones those still unexplained.
@@ -28,11 +32,12 @@ FAR_GROWTH = 10  # across a kink the gradient changes by a few times its size at
 class Probe(NamedTuple):
     stage: Array
     explained: Tree
+    root_tolerance: Array  # the square root of a change in value that is only rounding
 
 
 def init(params: Tree) -> Probe:
     explained = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, bool), params)
-    return Probe(jnp.zeros((), jnp.int32), explained)
+    return Probe(jnp.zeros((), jnp.int32), explained, jnp.zeros((), _tree.scalar_dtype(params)))
 
 
 def probe_params(probe: Probe, point: Point) -> Tree:
@@ -57,21 +62,28 @@ def probe_params(probe: Probe, point: Point) -> Tree:
     )
 
 
-def observe(probe: Probe, point: Point, grad: Tree, is_last_chance: Array) -> tuple[Probe, Array]:
-    """Take in the gradient at the probe. Returns the next probe, and whether the test passed."""
-    change = _tree.sub(grad, point.grad)
-    explained = jax.tree.map(
-        lambda known, g, dg: (known & (probe.stage != ALL))
-        | (g == 0)
-        | ((abs(g) <= SLACK * abs(dg)) & jnp.isfinite(dg)),
-        probe.explained,
-        point.grad,
-        change,
-    )
+def observe(
+    probe: Probe, point: Point, trial: Point, peak_value: Array, is_last_chance: Array
+) -> tuple[Probe, Array]:
+    """Take in the evaluation at the probe. Returns the next probe, and whether the test passed."""
+    step, change = _tree.sub((trial.params, trial.grad), (point.params, point.grad))
+    root_energy = jnp.sqrt(_tree.extent(step, change))
+    eps = value_epsilon(point)
+    rounding = eps * (abs(point.value).astype(peak_value.dtype) + eps * peak_value)
+    first = jnp.where(jnp.isfinite(root_energy), SLACK * root_energy, 0) + jnp.sqrt(rounding)
+    root_tolerance = jnp.where(probe.stage == ALL, first, probe.root_tolerance)
+    # By Cauchy-Schwarz, entry i can lower the value by at most (g_i / change_i)^2 energy.
+    slack = jnp.fmin(SLACK, root_tolerance / root_energy)
+
+    def explain(known: Array, grad: Array, change: Array) -> Array:
+        is_small = (abs(grad) <= slack.astype(abs(grad).dtype) * abs(change)) & jnp.isfinite(change)
+        return (known & (probe.stage != ALL)) | (grad == 0) | is_small
+
+    explained = jax.tree.map(explain, probe.explained, point.grad, change)
     # A far probe that overflows or leaves the domain has not found a kink either.
     is_kink = _tree.max_abs(change) < FAR_GROWTH * _tree.max_abs(point.grad)
     last = jnp.where(is_last_chance, LOOSE_DOWN, NEAR_DOWN)
     following = jnp.where(probe.stage < last, probe.stage + 1, OFF)
     following = jnp.where(_tree.every(explained), FAR, following)
     following = jnp.where((probe.stage == OFF) | (probe.stage == FAR), OFF, following)
-    return Probe(following.astype(jnp.int32), explained), (probe.stage == FAR) & ~is_kink
+    return Probe(following.astype(jnp.int32), explained, root_tolerance), (probe.stage == FAR) & ~is_kink

@@ -45,6 +45,7 @@ class Trajectory:
     count: Array
     _hessian: Callable[[], Hessian]
     restart: Any = False
+    _metric: Tree = None  # a diagonal inverse Hessian to restart from, up to a factor
     _products: list[None] = dataclasses.field(default_factory=list)
 
     def hvp(self, vector: Tree) -> Tree:

@@ -25,7 +25,7 @@ class LimitedMemory(NamedTuple):
     steps: Tree
     grad_changes: Tree
     inverse_triangle: Array  # R^-1, with zero rows and columns for slots not in use
-    first_guess: Array  # H0, a multiple of the identity
+    diagonal: Tree  # H0
     slot: Array
 
 
@@ -33,9 +33,9 @@ def init(params: Tree, memory: int) -> LimitedMemory:
     def ring() -> Tree:
         return jax.tree.map(lambda x: lax.broadcast(x, (memory + 1,)), _tree.zeros(params))
 
-    dtype = _tree.scalar_dtype(params)
-    triangle = jnp.zeros((memory + 1, memory + 1), dtype)
-    return LimitedMemory(ring(), ring(), triangle, jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
+    triangle = jnp.zeros((memory + 1, memory + 1), _tree.scalar_dtype(params))
+    diagonal = jax.tree.map(jnp.real, _tree.zeros(params))
+    return LimitedMemory(ring(), ring(), triangle, diagonal, jnp.zeros((), jnp.int32))
 
 
 def _dots(ring: Tree, vector: Tree) -> Array:
@@ -51,6 +51,19 @@ def _mix(weights: Array, ring: Tree) -> Tree:
     return jax.tree.map(
         lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest"), ring
     )
+
+
+def _update_diagonal(diagonal: Tree, step: Tree, change: Tree) -> Tree:
+    """The diagonal of the BFGS update of H0^-1, sized to the pair (Gilbert and Lemarechal)."""
+    sized = _tree.scale(1 / _tree.dot(change, _tree.multiply(diagonal, change)), diagonal)
+    shares = jax.tree.map(lambda d, s: (s.conj() * s).real / d, sized, step)
+    total = _tree.total(shares)
+
+    def update(d: Array, share: Array, y: Array) -> Array:
+        factor = 1 - share / total.astype(d.dtype) + (y.conj() * (d * y)).real
+        return d / jnp.maximum(factor, _tree.epsilon(d))
+
+    return jax.tree.map(update, sized, shares, change)
 
 
 def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
@@ -75,14 +88,15 @@ def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
     slot = jnp.where(is_convex, (state.slot + 1) % len(slots), state.slot)
     triangle = jnp.where((slots == slot)[None, :] | (slots == slot)[:, None], 0, triangle)
 
-    old_guess = jnp.where(trajectory.restart, 0, state.first_guess)
-    first_guess = jnp.where(is_convex, 1 / _tree.dot(change, change), old_guess)
-    return LimitedMemory(steps, grad_changes, triangle, first_guess, slot)
+    # A restart without a pair leaves zeros, hence no direction, hence another restart.
+    old = _tree.where(trajectory.restart, _tree.scale(is_convex, trajectory._metric), state.diagonal)
+    diagonal = _tree.where(is_convex, _update_diagonal(old, step, change), old)
+    return LimitedMemory(steps, grad_changes, triangle, diagonal, slot)
 
 
 def propose(state: LimitedMemory, trajectory: Trajectory, vector: Tree) -> Proposal:
     state = _remember(state, trajectory)
     inner = _dots(state.inverse_triangle, _dots(state.steps, vector))
-    rest = _tree.scale(state.first_guess, _tree.sub(vector, _mix(inner, state.grad_changes)))
+    rest = _tree.multiply(state.diagonal, _tree.sub(vector, _mix(inner, state.grad_changes)))
     outer = _mix(inner - _dots(state.grad_changes, rest), state.inverse_triangle)
     return Proposal(_tree.add_scaled(rest, 1, _mix(outer, state.steps)), state)
