@@ -123,7 +123,7 @@ def judge(
     is_visible = descent > 0
 
     # How much the value changes when the parameters are rounded.
-    grain = _tree.total(jax.tree.map(lambda g, x: abs(g) * ulp(x), start.grad, start.params))
+    grain = _tree.extent(start.grad, jax.tree.map(ulp, start.params))
     # A value near zero may be the difference of terms as large as x'Hx, and carry their error.
     eps, reach = value_epsilon(start, trial), grain / _tree.epsilon(start.params)
     cancelled = eps * reach * (reach / descent) * jnp.minimum(abs(ratio), 2)

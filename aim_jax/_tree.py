@@ -17,6 +17,8 @@ from jax.typing import ArrayLike
 
 Tree = Any
 
+FUSED_SUM_LIMIT = 32  # entries; XLA splits a longer sum into several kernels, but not a product
+
 
 def wide_dtype(leaf: ArrayLike) -> np.dtype:
     """The dtype in which we compute with this leaf."""
@@ -86,23 +88,31 @@ def where(condition: ArrayLike, left: Tree, right: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), left, right)
 
 
-def _combine(reduce: Callable[..., Array], join: Callable[..., Array], tree: Tree) -> Array:
-    dtype = scalar_dtype(tree)
-    parts = [reduce(leaf).astype(dtype) for leaf in jax.tree.leaves(tree) if leaf.size]
+def _combine(reduce: Callable[..., Array], join: Callable[..., Array], *trees: Tree) -> Array:
+    dtype = scalar_dtype(trees)
+    groups = zip(*map(jax.tree.leaves, trees), strict=True)
+    parts = [reduce(*leaves).astype(dtype) for leaves in groups if leaves[0].size]
     return functools.reduce(join, parts) if parts else jnp.zeros((), dtype)
 
 
-def total(tree: Tree) -> Array:
-    return _combine(jnp.sum, jnp.add, tree)
-
-
 def max_abs(tree: Tree) -> Array:
-    return _combine(jnp.max, jnp.maximum, jax.tree.map(jnp.abs, widen(tree)))
+    return _combine(lambda leaf: jnp.max(abs(leaf)), jnp.maximum, widen(tree))
+
+
+def is_explicitly_sharded(leaf: Array) -> bool:
+    """JAX refuses a plain matrix product over an axis that is sharded in the type."""
+    return any(jax.typeof(leaf).sharding.spec)
+
+
+def _dot_leaves(left: Array, right: Array) -> Array:
+    if left.size <= FUSED_SUM_LIMIT or is_explicitly_sharded(left) or is_explicitly_sharded(right):
+        return jnp.sum((left * right).real)
+    return jnp.dot(left.ravel(), right.ravel(), precision="highest").real
 
 
 def dot(left: Tree, right: Tree) -> Array:
-    """The real inner product. A plain sum is never lowered to a reduced-precision unit."""
-    return total(jax.tree.map(lambda a, b: (a * b).real, conj(widen(left)), widen(right)))
+    """The real inner product, never at an accelerator's reduced precision."""
+    return _combine(_dot_leaves, jnp.add, conj(widen(left)), widen(right))
 
 
 def extent(left: Tree, right: Tree) -> Array:

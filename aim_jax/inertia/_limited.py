@@ -56,14 +56,14 @@ def _mix(weights: Array, ring: Tree) -> Tree:
 def _update_diagonal(diagonal: Tree, step: Tree, change: Tree) -> Tree:
     """The diagonal of the BFGS update of H0^-1, sized to the pair (Gilbert and Lemarechal)."""
     sized = _tree.scale(1 / _tree.dot(change, _tree.multiply(diagonal, change)), diagonal)
-    shares = jax.tree.map(lambda d, s: (s.conj() * s).real / d, sized, step)
-    total = _tree.total(shares)
+    image = jax.tree.map(lambda s, d: s / d.astype(s.dtype), step, sized)
+    curvature = _tree.dot(step, image)
 
-    def update(d: Array, share: Array, y: Array) -> Array:
-        factor = 1 - share / total.astype(d.dtype) + (y.conj() * (d * y)).real
+    def update(d: Array, s: Array, image: Array, y: Array) -> Array:
+        factor = 1 - (s.conj() * image).real / curvature.astype(d.dtype) + abs(y) * d * abs(y)
         return d / jnp.maximum(factor, _tree.epsilon(d))
 
-    return jax.tree.map(update, sized, shares, change)
+    return jax.tree.map(update, sized, step, image, change)
 
 
 def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:

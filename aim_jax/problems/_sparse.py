@@ -10,6 +10,7 @@ from jax import Array, lax
 
 MAX_CHUNK = 12  # entries; wider chunks waste padding, narrower ones leave more to scatter
 CACHED_COLUMNS = 8192  # chunks are grouped by runs of columns, whose entries then stay in cache
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class _Chunks(NamedTuple):
@@ -20,19 +21,22 @@ class _Chunks(NamedTuple):
     values: Array  # [chunks, width]
 
     def times(self, vector: Array, num_rows: int) -> Array:
+        # A scatter of nothing. Without it XLA fuses whatever made the vector into the gather,
+        # and so computes each entry once for every use: five times slower.
+        vector = vector.at[self.columns[:1, 0]].add(0)
         # Unrolled, because XLA would write the whole gather to memory before a reduction.
         sums = sum(
-            vector.at[self.columns[:, k]].get(mode="promise_in_bounds") * self.values[:, k]
+            vector.at[self.columns[:, k]].get(**_IN_BOUNDS) * self.values[:, k]
             for k in range(self.columns.shape[1])
         )
-        return jnp.zeros(num_rows, vector.dtype).at[self.rows].add(sums, mode="promise_in_bounds")
+        return jnp.zeros(num_rows, vector.dtype).at[self.rows].add(sums, **_IN_BOUNDS)
 
 
 def _cut(csr: Any) -> _Chunks:
     lengths = np.diff(csr.indptr)
     width = int(np.clip(csr.nnz // max(np.count_nonzero(lengths), 1), 1, MAX_CHUNK))
     counts = -(-lengths // width)
-    rows = np.repeat(np.arange(len(lengths), dtype=np.uint32), counts)
+    rows = np.repeat(np.arange(len(lengths), dtype=np.int32), counts)
     ranks = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
     starts = csr.indptr[rows] + width * ranks
     order = np.argsort(csr.indices[starts] // CACHED_COLUMNS, kind="stable")
@@ -40,7 +44,7 @@ def _cut(csr: Any) -> _Chunks:
     positions = starts + np.arange(width)
     is_real = positions < csr.indptr[1:][rows, None]
     positions = np.where(is_real, positions, starts)
-    columns = csr.indices[positions].astype(np.uint16 if csr.shape[1] < 2**16 else np.uint32)
+    columns = csr.indices[positions].astype(np.uint16 if csr.shape[1] < 2**16 else np.int32)
     return _Chunks(*map(jnp.asarray, (rows, columns, np.where(is_real, csr.data[positions], 0))))
 
 
