@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from aim_jax import _tree, inertia
 from aim_jax._tree import Tree
 from aim_jax.inertia import Term, Trajectory
 
-LOPSIDED = 0.01  # the gradient-weighted size of the parameters, as a share of the largest
+LOPSIDED = 0.03  # the gradient-weighted size of the parameters, as a share of their mean size
 FIRST_RELATIVE_STEP = 0.2  # a whole unit would land a parameter on zero
 
 NAMED_TERMS: dict[str, Term] = {
@@ -67,7 +68,8 @@ def _fallback(term: Term, params: Tree, vector: Tree, is_second_try: Array) -> t
     rounding swamps a plain gradient step, and relative changes are the better measure.
     """
     extent, norm = _tree.extent(params, vector), _tree.norm(vector)
-    is_lopsided = extent < LOPSIDED * norm * _tree.max_abs(params)
+    mean_size = _tree.sum_abs(params) / float(max(optax.tree.size(params), 1))
+    is_lopsided = extent < LOPSIDED * norm * mean_size
     in_own_units = (is_lopsided != is_second_try) & (extent > 0)
     if term.rule == "unit":
         length = jnp.where(in_own_units, extent / FIRST_RELATIVE_STEP, norm)

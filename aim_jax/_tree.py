@@ -117,7 +117,11 @@ def dot(left: Tree, right: Tree) -> Array:
 
 def extent(left: Tree, right: Tree) -> Array:
     """The inner product of the magnitudes."""
-    return dot(*jax.tree.map(jnp.abs, (left, right)))
+    return dot(*jax.tree.map(jnp.abs, widen((left, right))))
+
+
+def sum_abs(tree: Tree) -> Array:
+    return extent(tree, jax.tree.map(jnp.ones_like, tree))
 
 
 def reciprocal(size: Array) -> Array:
@@ -128,9 +132,9 @@ def reciprocal(size: Array) -> Array:
 def norm(tree: Tree) -> Array:
     """The 2-norm, right even where its square is out of range."""
     tiny = float(jnp.finfo(scalar_dtype(tree)).tiny)
-    largest = jnp.clip(max_abs(tree), tiny, 1 / tiny)
-    scaled = scale(1 / largest, tree)
-    return largest * jnp.sqrt(dot(scaled, scaled))
+    bound = jnp.clip(sum_abs(tree), tiny, 1 / tiny)
+    scaled = scale(1 / bound, tree)
+    return bound * jnp.sqrt(dot(scaled, scaled))
 
 
 def normalize(tree: Tree) -> Tree:

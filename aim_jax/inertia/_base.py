@@ -95,7 +95,7 @@ def per_block(function: Callable[..., Tree], blockwise: bool, *trees: Tree) -> T
 def bend(vector: Tree, inertia: Tree, mu: ArrayLike) -> Tree:
     """d = g - mu (m.g / m.m) m, or g where m is zero or not finite, or mu is outside [0, 1)."""
     # Only the direction of m matters, so no threshold on its size is needed.
-    inertia = _tree.scale(_tree.reciprocal(_tree.max_abs(inertia)), inertia)
+    inertia = _tree.scale(_tree.reciprocal(_tree.sum_abs(inertia)), inertia)
     share = mu * _tree.dot(inertia, vector) / _tree.dot(inertia, inertia)
     usable = jnp.isfinite(share) & (jnp.asarray(mu) >= 0) & (jnp.asarray(mu) < 1)
     return _tree.where(usable, _tree.add_scaled(vector, -share, inertia), vector)
