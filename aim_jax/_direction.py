@@ -87,8 +87,7 @@ def next_direction(
     metric = _squared_units(trajectory.params, memory.in_own_units)
     trajectory = dataclasses.replace(trajectory, restart=moved & memory.is_stale, _metric=metric)
     direction, state, num_hvps = term.propose(memory.term, trajectory, vector)
-    slope = _tree.dot(direction, vector)
-    is_stale = failed | (memory.is_stale & ~moved) | ~((slope > 0) & jnp.isfinite(slope))
+    is_stale = failed | (memory.is_stale & ~moved) | ~_tree.descends(direction, vector)
     is_second_try = memory.is_second_try != failed
     fallback, in_own_units = _fallback(term, trajectory.params, vector, is_second_try)
     memory = Memory(state, is_stale, in_own_units, is_second_try)

@@ -114,7 +114,9 @@ def tell(method: Method, objective: Objective, state: State, trial: Point, aux: 
         probe, converged = None, grad_norm <= jnp.asarray(method.gtol).astype(grad_norm.dtype)
     else:
         probe, converged = _stationarity.observe(state.probe, state.point, trial, monitor.peak_value, stalled)
-        stage = jnp.where(is_stuck | (stalled & is_trial), _stationarity.ALL, probe.stage)
+        is_warm = (state.num_evals == 1) & _stopping.may_be_warm(verdict)
+        is_due = is_trial & (is_stuck | stalled | is_warm)
+        stage = jnp.where(is_due, _stationarity.ALL, probe.stage)
         probe, converged = probe._replace(stage=stage), converged | (grad_norm == 0)
         stalled &= stage == _stationarity.OFF
         out_of_steps &= stage == _stationarity.OFF

@@ -70,7 +70,8 @@ class Verdict(NamedTuple):
     accepted: Array
     failed: Array
     search: Search  # once accepted or failed, the start of the next search
-    ulps: Array  # about how many roundings of the parameters the trial is from the line's minimum
+    grain: Array  # how much the value changes when the parameters are rounded
+    ulps: Array  # about how many such roundings the start is from the minimum along the line
 
 
 def begin(step_size: Array) -> Search:
@@ -91,6 +92,17 @@ def ulp(leaf: Array) -> Array:
 
 def value_epsilon(*points: Point) -> float:
     return _tree.epsilon([(point.value, point.grad) for point in points])
+
+
+def _value_noise(start: Point, eps: float, grain: Array, gain: Array, peak_value: Array) -> Array:
+    """How far rounding may move the value. `gain` is about g'H^-1 g."""
+    size = abs(start.value).astype(grain.dtype)
+    # A value near zero may be the difference of terms as large as x'Hx, and carry their error.
+    reach = grain / _tree.epsilon(start.params)
+    cancelled = eps * reach * (reach / gain)
+    # But such a difference is a multiple of that error, and far below the values seen before.
+    plausible = jnp.minimum(jnp.where(size > 0, VALUE_ULPS * size, jnp.inf), eps**0.5 * peak_value)
+    return VALUE_ULPS * eps * size + jnp.fmin(cancelled, plausible)
 
 
 def _interpolate(ratio: Array, gain: Array, least: Array) -> Array:
@@ -122,13 +134,9 @@ def judge(
     is_finite = jnp.isfinite(drop) & jnp.isfinite(descent) & jnp.isfinite(curvature)
     is_visible = descent > 0
 
-    # How much the value changes when the parameters are rounded.
     grain = _tree.extent(start.grad, jax.tree.map(ulp, start.params))
-    # A value near zero may be the difference of terms as large as x'Hx, and carry their error.
-    eps, reach = value_epsilon(start, trial), grain / _tree.epsilon(start.params)
-    cancelled = eps * reach * (reach / descent) * jnp.minimum(abs(ratio), 2)
-    cancelled = jnp.fmin(cancelled, eps**0.5 * peak_value)
-    noise = VALUE_ULPS * eps * abs(start.value).astype(dtype) + cancelled
+    eps = value_epsilon(start, trial)
+    noise = _value_noise(start, eps, grain, descent / jnp.minimum(abs(ratio), 2), peak_value)
 
     # Each further trial may change the step more boldly, so that any scale is found in a few.
     boldness = (2 << jnp.minimum(search.num_trials, 11)).astype(dtype)
@@ -169,4 +177,4 @@ def judge(
         begin(jnp.where(accepted, jnp.minimum(carried, largest), 1)),
         Search(jnp.minimum(following, largest), low, high, num_trials),
     )
-    return Verdict(accepted, failed, search, descent / (grain * jnp.clip(ratio, eps, 1)))
+    return Verdict(accepted, failed, search, grain, descent / (grain * jnp.maximum(ratio, eps)))

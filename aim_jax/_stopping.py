@@ -11,6 +11,7 @@ from aim_jax._linesearch import VALUE_ULPS, Point, Verdict, value_epsilon
 from aim_jax._tree import Tree
 
 NEGLIGIBLE_ULPS = 4  # a step this short is rounding, not progress
+WARM_ULPS = 128  # a start this near the minimum along the first line may be an earlier solution
 RECORD_SHARE = 0.9  # of the least gradient norm so far, to count as progress
 
 # Searches without progress use up patience. The paper's terms can go many ordinary steps
@@ -51,7 +52,8 @@ def observe(
     """
     dtype = grad_norm.dtype
     value = point.value.astype(dtype)
-    is_lower = value < monitor.best_value - VALUE_ULPS * value_epsilon(point) * abs(value)
+    rounding = VALUE_ULPS * value_epsilon(point) * abs(value) + verdict.grain
+    is_lower = value < monitor.best_value - rounding
     is_flatter = grad_norm < RECORD_SHARE * monitor.best_grad_norm
     is_negligible = verdict.accepted & (verdict.ulps <= NEGLIGIBLE_ULPS)
     ordinary = PATIENCE / (ORDINARY_STEPS + num_steps.astype(dtype) / 2)
@@ -68,6 +70,10 @@ def observe(
         monitor.horizon,
     )
     return monitor, is_negligible | verdict.failed, verdict.failed | (restart & is_negligible)
+
+
+def may_be_warm(first_verdict: Verdict) -> Array:
+    return ~(first_verdict.ulps > WARM_ULPS)  # NaN if the trial was too short to see
 
 
 def has_stalled(monitor: Monitor) -> Array:

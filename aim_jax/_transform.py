@@ -117,8 +117,7 @@ def _downhill(direction: Tree, grad: Tree) -> Tree:
     masked = jax.tree.map(lambda d, g: jnp.where(d != 0, g, 0), direction, grad)
     length = _tree.norm(direction)
     fallback = _tree.scale(jnp.where(jnp.isfinite(length), length, 1), _tree.normalize(masked))
-    descends = (_tree.dot(direction, grad) > 0) & jnp.isfinite(length)
-    return _tree.where(descends, direction, fallback)
+    return _tree.where(_tree.descends(direction, grad), direction, fallback)
 
 
 class _Trials(NamedTuple):
@@ -180,7 +179,7 @@ def scale_by_aim_linesearch(
         params = _tree.round_like(_tree.widen(params), params)
         start = Point(params, jnp.asarray(value), _tree.widen(grad))
         direction = _downhill(optax.tree.cast_like(_tree.scale(-1, updates), start.grad), start.grad)
-        is_sound = jnp.isfinite(start.value) & (_tree.dot(direction, start.grad) > 0)
+        is_sound = jnp.isfinite(start.value) & _tree.descends(direction, start.grad)
         magnitude = jnp.where(is_sound, abs(start.value).astype(dtype), 0)
         peak_value = jnp.maximum(state.peak_value, magnitude)
 
@@ -196,7 +195,7 @@ def scale_by_aim_linesearch(
 
         zero, search = jnp.zeros((), dtype), _linesearch.begin(state.next_step_size)
         unmoved = _Trials(
-            Verdict(jnp.asarray(False), ~is_sound, search, zero),
+            Verdict(jnp.asarray(False), ~is_sound, search, zero, zero),
             _tree.round_like(_tree.zeros(params), params),
             start._replace(value=start.value.astype(dtype)),
             zero,

@@ -142,6 +142,12 @@ def normalize(tree: Tree) -> Tree:
     return scale(reciprocal(norm(tree)), tree)
 
 
+def descends(direction: Tree, grad: Tree) -> Array:
+    """Whether a step against `direction` goes downhill, at any scale of the gradient."""
+    slope = dot(direction, normalize(grad))
+    return (slope > 0) & jnp.isfinite(slope)
+
+
 def every(flags: Tree) -> Array:
     parts = [jnp.all(leaf) for leaf in jax.tree.leaves(flags)]
     return functools.reduce(operator.and_, parts, jnp.asarray(True))

@@ -61,7 +61,7 @@ def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
     # The same weight for the real and the imaginary part.
     metric = _flatten(
         jax.tree.map(
-            lambda w, x: w * (1 + 1j) if jnp.iscomplexobj(x) else w, trajectory._metric, vector
+            lambda w, x: jax.lax.complex(w, w) if jnp.iscomplexobj(x) else w, trajectory._metric, vector
         )
     )
     first_guess = metric * per_curvature * _tree.reciprocal(_tree.dot(change, metric * change))

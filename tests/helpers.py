@@ -1,0 +1,58 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import aim_jax
+
+PAPER_TERMS = ["velocity", "acceleration", "displacement", "quasi_newton", "hessian_gradient"]
+TERMS = [*PAPER_TERMS, "multisecant", "krylov"]
+LIMITED = aim_jax.inertia.multisecant(memory=5)
+ALL_FORMS = [*TERMS, LIMITED]
+
+
+def form_name(term):
+    return term if isinstance(term, str) else "limited"
+
+
+def descend(optimizer, fun, x0, steps, **extra):
+    """A plain optax loop. Returns every iterate after the start, and the state at each."""
+
+    def step(carry, _):
+        params, state = carry
+        value, grad = jax.value_and_grad(fun)(params)
+        grad = optax.tree.conj(grad)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=fun, **extra
+        )
+        carry = optax.apply_updates(params, updates), state
+        return carry, carry
+
+    return jax.lax.scan(step, (x0, optimizer.init(x0)), length=steps)[1]
+
+
+def last(tree):
+    return jax.tree.map(lambda leaf: leaf[-1], tree)
+
+
+def assert_close(got, wanted, atol=0.0, rtol=1e-7):
+    def check(a, b):
+        a, b = (np.asarray(x, complex) for x in (a, b))
+        np.testing.assert_allclose(a, b, atol=atol, rtol=rtol, equal_nan=False)
+
+    jax.tree.map(check, got, wanted)
+
+
+def random_spd(rng, size, condition=100.0):
+    basis = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    return basis * np.geomspace(1, condition, size) @ basis.T
+
+
+def quadratic(x, matrix, centre):
+    return (x - centre) @ matrix @ (x - centre) / 2
+
+
+def bowl(x, centre=1.0):
+    """Smooth, convex and not quadratic, with its minimum of 0 at `centre`."""
+    weights = jnp.arange(1, x.size + 1, dtype=x.dtype).reshape(x.shape)
+    return jnp.sum(weights * (x - centre) ** 2 + (x - centre) ** 4)
