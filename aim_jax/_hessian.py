@@ -18,6 +18,8 @@ Operator = Callable[[Tree], Tree]
 
 def supports_forward_mode(function: Operator, point: Tree) -> bool:
     """Whether `jax.jvp` works on `function`; it does not on `odeint` and some `custom_vjp`s."""
+    if not jax.tree.leaves(point):
+        return True
     # JAX objects only when it batches or lowers such a product, so batch it.
     product = jax.vmap(lambda tangent: jax.jvp(function, (point,), (tangent,))[1])
     try:

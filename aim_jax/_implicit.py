@@ -54,13 +54,11 @@ def _solve_hessian(product: Operator, rhs: Tree, converged: Array) -> Tree:
     return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
 
 
-def _push_forward(function: Callable[[Any], Any], point: Any, is_forward: bool) -> Operator:
-    """v -> J v. Without forward mode, it is the transpose of the reverse-mode map."""
-    if is_forward:
-        return jax.linearize(function, point)[1]
-    output, pull_back = jax.vjp(function, point)
-    transposed = jax.vjp(pull_back, output)[1]
-    return lambda tangent: transposed((tangent,))[0]
+def _hessian_product(grad_fn: Operator, params: Tree) -> Operator:
+    if supports_forward_mode(grad_fn, params):
+        return jax.linearize(grad_fn, params)[1]
+    pull_back = jax.vjp(grad_fn, params)[1]  # the same map, since H is symmetric
+    return lambda vector: pull_back(vector)[0]
 
 
 def _tangents(
@@ -73,18 +71,19 @@ def _tangents(
         return problem.fun(params, Split(moving, inputs).merge())
 
     grad_fn = jax.grad(lambda *point: fun(*point)[0])
-    is_forward = supports_forward_mode(lambda at: (grad_fn(*at), fun(*at)[1]), (params, moving))
-    pull = _push_forward(lambda moving: grad_fn(params, moving), moving, is_forward)(tangents)
-    product = _push_forward(lambda params: grad_fn(params, moving), params, is_forward)
+    _, pull = jax.jvp(lambda moving: grad_fn(params, moving), (moving,), (tangents,))
+    product = _hessian_product(lambda params: grad_fn(params, moving), params)
     d_params = _solve_hessian(product, jax.tree.map(jnp.negative, pull), converged)
 
     slopes = jax.grad(lambda moving: fun(params, moving)[0])(moving)
     d_value = _tree.dot(_tree.conj(slopes), tangents).astype(problem.outputs[0].dtype)
-    d_aux = None
-    if jax.tree.leaves(problem.outputs[1]):
-        push = _push_forward(lambda point: fun(*point)[1], (params, moving), is_forward)
-        d_aux = push((d_params, tangents))
-    return d_params, _only_if(converged, d_value), d_aux
+    _, d_aux = jax.jvp(lambda *at: _inexact(fun(*at)[1]), (params, moving), (d_params, tangents))
+    return d_params, *jax.tree.map(lambda dx: _only_if(converged, dx), (d_value, d_aux))
+
+
+def _inexact(tree: Tree) -> Tree:
+    """None in place of the leaves that have no derivative."""
+    return jax.tree.map(lambda x: x if jnp.issubdtype(x.dtype, jnp.inexact) else None, tree)
 
 
 def _zero_tangent(leaf: Array) -> Any:
@@ -109,15 +108,15 @@ def differentiable(
             both = Split(rows, inputs.shared).merge(), Split(d_rows, moving.shared).merge()
             return _tangents(problem, params, converged, *both)
 
-        is_batch = solution.converged.ndim > 0
-        d_params, d_value, d_aux = (jax.vmap(for_one) if is_batch else for_one)(
-            solution.params, solution.converged, inputs.mapped, moving.mapped
-        )
-        d_aux = jax.tree.map(
-            lambda zero, dx: zero if zero.dtype == jax.dtypes.float0 else dx,
-            zeros.aux,
-            zeros.aux if d_aux is None else d_aux,
-        )
+        converged, params, rows = solution.converged, solution.params, inputs.mapped
+        if converged.ndim and converged.size:
+            # A failed problem borrows a sound one's numbers, so that its own NaNs cannot
+            # reach shared inputs when the caller has masked it out.
+            sound = jnp.where(converged, jnp.arange(converged.size), jnp.argmax(converged))
+            params, rows = jax.tree.map(lambda x: x[sound], (params, rows))
+        for_all = jax.vmap(for_one) if converged.ndim else for_one
+        d_params, d_value, d_aux = for_all(params, converged, rows, moving.mapped)
+        d_aux = jax.tree.map(lambda zero, dx: zero if dx is None else dx, zeros.aux, d_aux)
         return solution, zeros._replace(params=d_params, value=d_value, aux=d_aux)
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)

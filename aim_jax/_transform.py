@@ -40,7 +40,7 @@ def _as_objective(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callab
 
     def objective(params: Tree) -> Point:
         value, grad = evaluate(params)
-        return Point(params, value, _tree.widen(_tree.conj(grad)))
+        return Point(params, jnp.asarray(value), _tree.widen(_tree.conj(grad)))
 
     return objective
 

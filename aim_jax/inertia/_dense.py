@@ -19,9 +19,15 @@ def num_reals(params: Tree) -> int:
     return sum(jnp.size(x) * (1 + jnp.iscomplexobj(x)) for x in jax.tree.leaves(params))
 
 
+def _replicate(leaf: Array) -> Array:
+    if not _tree.is_explicitly_sharded(leaf):
+        return leaf
+    return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.update(spec=jax.P()))
+
+
 def _flatten(tree: Tree) -> Array:
     """One real vector. `ravel_pytree` would keep it complex, where BFGS is not linear."""
-    dtype = _tree.scalar_dtype(tree)
+    dtype, tree = _tree.scalar_dtype(tree), jax.tree.map(_replicate, tree)
     parts = [
         part.astype(dtype).ravel()
         for leaf in jax.tree.leaves(tree)
@@ -36,7 +42,10 @@ def _unflatten(flat: Array, like: Tree) -> Tree:
     def rebuild(part: Array, leaf: Array) -> Array:
         if jnp.iscomplexobj(leaf):
             part = jax.lax.complex(*jnp.split(part, 2))
-        return part.reshape(leaf.shape).astype(leaf.dtype)
+        part = part.reshape(leaf.shape).astype(leaf.dtype)
+        if _tree.is_explicitly_sharded(leaf):
+            return jax.sharding.reshard(part, jax.typeof(leaf).sharding)
+        return part
 
     parts = jnp.split(flat, np.cumsum([num_reals(leaf) for leaf in leaves[:-1]], dtype=int))
     return structure.unflatten(map(rebuild, parts, leaves))

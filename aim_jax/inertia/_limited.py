@@ -8,6 +8,8 @@ S'Y in order of age, the inverse Hessian is
 R^-1 is kept up to date in place, so a step is five matrix-vector products and no loop.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -40,10 +42,15 @@ def init(params: Tree, memory: int) -> LimitedMemory:
 
 def _dots(ring: Tree, vector: Tree) -> Array:
     """The inner product of `vector` with each row."""
+
+    def dots(rows: Array, leaf: Array) -> Array:
+        if _tree.is_explicitly_sharded(leaf):
+            return jnp.sum(rows * leaf[None], axis=range(1, rows.ndim))
+        return jnp.tensordot(rows, leaf, leaf.ndim, precision="highest")
+
     dtype = _tree.scalar_dtype(vector)
-    pairs = zip(jax.tree.leaves(ring), jax.tree.leaves(_tree.conj(vector)), strict=True)
-    parts = [jnp.tensordot(rows, x, x.ndim, precision="highest") for rows, x in pairs]
-    return sum((part.real.astype(dtype) for part in parts[1:]), parts[0].real.astype(dtype))
+    parts = jax.tree.leaves(jax.tree.map(dots, ring, _tree.conj(vector)))
+    return functools.reduce(operator.add, (part.real.astype(dtype) for part in parts))
 
 
 def _mix(weights: Array, ring: Tree) -> Tree:

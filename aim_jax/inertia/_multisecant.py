@@ -11,8 +11,8 @@ from aim_jax._tree import Tree
 from aim_jax.inertia import _dense, _limited
 from aim_jax.inertia._base import Proposal, Term, Trajectory, static
 
-DENSE_LIMIT = 128  # unknowns; above this the matrix costs more than the evaluations it saves
-DEFAULT_MEMORY = 10
+DENSE_LIMIT = 160  # unknowns; above this the matrix costs more than the evaluations it saves
+DEFAULT_MEMORY = 15
 
 
 @jax.tree_util.register_dataclass

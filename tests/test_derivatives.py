@@ -1,0 +1,129 @@
+"""Derivatives through `solve`, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.ode import odeint
+
+from aim_jax import solve
+from tests.helpers import assert_close
+
+RNG = np.random.default_rng(0)
+A, B = RNG.normal(size=(8, 3)), RNG.normal(size=8)
+
+
+def ridge(x, l2, target):
+    return jnp.sum((A @ x - target) ** 2) / 2 + l2 * x @ x / 2, x.sum() * l2
+
+
+def exact(l2, target):
+    x = jnp.linalg.solve(A.T @ A + l2 * jnp.eye(3), A.T @ target)
+    return x, *ridge(x, l2, target)
+
+
+def parts(solution):
+    return solution.params, solution.value, solution.aux
+
+
+def through_args(l2, target):
+    return parts(solve(ridge, jnp.zeros(3), (l2, target), has_aux=True))
+
+
+def through_closure(l2, target):
+    return parts(solve(lambda x: ridge(x, l2, target), jnp.zeros(3), has_aux=True))
+
+
+MODES = {
+    "forward": lambda f: jax.jacfwd(f, (0, 1)),
+    "reverse": lambda f: jax.jacrev(f, (0, 1)),
+    "forward over reverse": jax.hessian,
+    "reverse over reverse": lambda f: jax.jacrev(jax.jacrev(f)),
+}
+
+
+@pytest.mark.parametrize("route", [through_args, through_closure])
+@pytest.mark.parametrize("mode", MODES)
+def test_ridge(route, mode):
+    got, wanted = (jax.jit(MODES[mode](f))(0.7, B) for f in (route, exact))
+    assert_close(got, wanted, atol=1e-10)
+
+
+def log_problem(x, a):
+    return jnp.sum(jnp.exp(x) - a * x)  # least at log(a), and unbounded for a < 0
+
+
+@pytest.mark.parametrize("term", ["auto", "krylov"])
+def test_batch_with_shared_and_mapped_arguments(term):
+    def total(own, shared):
+        solution = solve(
+            lambda x, own, shared: log_problem(x, own * shared),
+            jnp.zeros(2),
+            (own, shared),
+            in_axes=(None, (0, None)),
+            lanes=2,
+            inertia=term,
+        )
+        return jnp.sum(solution.params**2) + solution.value.sum()
+
+    def closed_form(own, shared):
+        a = own[:, None] * shared
+        return jnp.sum(jnp.log(a) ** 2 + a - a * jnp.log(a))
+
+    point = jnp.array([0.5, 1.0, 2.0, 3.0, 4.0]), jnp.array([1.5, 0.7])
+    assert_close(jax.jit(jax.grad(total, (0, 1)))(*point), jax.grad(closed_form, (0, 1))(*point))
+
+
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_unconverged_problems_give_nan_and_spare_the_others(differentiate):
+    def run(a):
+        solution = solve(log_problem, 0.0, (a,), in_axes=(None, 0))
+        return solution.params, solution.value
+
+    d_params, d_value = map(np.diag, jax.jit(differentiate(run))(jnp.array([2.0, -1.0, 4.0])))
+    assert np.isnan(d_params[1]) and np.isnan(d_value[1])
+    assert_close((d_params[::2], d_value[::2]), (np.array([0.5, 0.25]), -np.log([2, 4])))
+
+
+def test_masking_failed_problems_keeps_a_shared_gradient_finite():
+    def total(shared, own):
+        solution = solve(lambda x, own: log_problem(x, own * shared), 0.0, (own,), in_axes=(None, 0))
+        return jnp.sum(jnp.where(solution.converged, solution.params + solution.value, 0))
+
+    own = jnp.array([2.0, np.nan, -1.0, 3.0])
+    assert_close(jax.grad(total)(1.0, own), 2 - 2 * np.log(2) - 3 * np.log(3))
+
+
+def test_too_few_steps_or_a_singular_hessian_give_nan():
+    assert np.isnan(jax.grad(lambda a: solve(log_problem, 0.0, (a,), max_steps=2).params)(9.0))
+    valley = jax.grad(lambda a: solve(lambda x: (x.sum() - a) ** 2, jnp.zeros(2)).params[0])
+    assert np.isnan(valley(1.0))
+
+
+def test_the_start_has_no_derivative():
+    assert jax.grad(lambda x0: solve(log_problem, x0, (2.0,)).params)(0.3) == 0
+
+
+def test_complex_pytree_with_integer_data():
+    def minimiser(a):
+        def fun(z, counts):
+            return jnp.sum(counts * abs(z["z"] - a**2) ** 2 + (z["z"] * z["z"]).real / 2)
+
+        return solve(fun, {"z": 0j}, (jnp.array([1, 2]),)).params["z"]
+
+    def closed_form(a):
+        return 0.75 * (a**2).real + 1.5j * (a**2).imag
+
+    got, wanted = (jax.grad(lambda a, f=f: abs(f(a) - 1j))(1 + 2j) for f in (minimiser, closed_form))
+    assert_close(got, wanted)
+
+
+def test_through_an_objective_without_forward_mode():
+    def rate(observed):
+        def misfit(k):
+            end = odeint(lambda y, t, k: -k * y, 1.0, jnp.array([0.0, 1.0]), k, mxstep=500)[1]
+            return (end - observed) ** 2
+
+        return solve(misfit, 1.0, gtol=1e-8).params
+
+    assert_close(jax.jit(jax.grad(rate))(0.5), -1 / 0.5, rtol=1e-4)
