@@ -48,7 +48,9 @@ def _demonstrate(inertia: str, **options: Any) -> bool:
     problem = problems.l2_lp()
     solved = [show(name, *problem, inertia=name) for name in NAMED_TERMS]
 
-    print(f"\n{BATCH_SIZE:,} Rosenbrock problems of 8 unknowns: median counts, worst norm\n{header}")
+    print(
+        f"\n{BATCH_SIZE:,} Rosenbrock problems of 8 unknowns: median counts, worst norm\n{header}"
+    )
     rng = np.random.default_rng(0)
     starts, steepness = rng.uniform(-2, 2, (BATCH_SIZE, 8)), rng.uniform(10, 100, BATCH_SIZE)
     solved.append(show(inertia, _rosenbrock, starts, (steepness,), in_axes=0, inertia=inertia))
@@ -104,7 +106,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         help="the L2 weights to fit (default: 1e-3 to 1e-7)",
     )
     add("--inertia", default="auto", choices=["auto", *NAMED_TERMS], help="the term for the batch")
-    add("--gtol", type=_non_negative, default=1e-6, help="the gradient norm to reach (default: 1e-6)")
+    add(
+        "--gtol",
+        type=_non_negative,
+        default=1e-6,
+        help="the gradient norm to reach (default: 1e-6)",
+    )
     add("--max-steps", type=_non_negative, default=DEFAULT_MAX_STEPS, help="(default: %(default)s)")
     given = parser.parse_args(argv)
     options = {"inertia": given.inertia, "gtol": given.gtol, "max_steps": int(given.max_steps)}

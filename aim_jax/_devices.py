@@ -35,7 +35,11 @@ def find_placement(devices: Any, arrays: Sequence[Any], axes: Sequence[Any]) -> 
         return next(filter(None, found), None)
     if isinstance(devices, Mesh):
         return Placement(devices, devices.axis_names)
-    if isinstance(devices, Sequence) and devices and all(isinstance(x, jax.Device) for x in devices):
+    if (
+        isinstance(devices, Sequence)
+        and devices
+        and all(isinstance(x, jax.Device) for x in devices)
+    ):
         return Placement(Mesh(np.array(devices), ("problems",)), ("problems",))
     raise TypeError(
         f"devices must be a list of devices, such as jax.local_devices(), or a Mesh; got {devices!r}."

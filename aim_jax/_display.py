@@ -28,14 +28,20 @@ def _is_concrete(leaf: Any) -> bool:
 def _describe_leaf(leaf: Any) -> str:
     if not hasattr(leaf, "shape"):
         return repr(leaf)
-    if _is_concrete(leaf) and leaf.size <= MAX_ENTRIES and jax.numpy.issubdtype(leaf.dtype, np.number):
+    if (
+        _is_concrete(leaf)
+        and leaf.size <= MAX_ENTRIES
+        and jax.numpy.issubdtype(leaf.dtype, np.number)
+    ):
         return " ".join(np.array2string(np.asarray(leaf), precision=6).split())
     return f"{leaf.dtype}{list(leaf.shape)}"
 
 
 def _tree_rows(name: str, tree: Any) -> list[tuple[str, str]]:
     leaves = jax.tree.leaves_with_path(tree)
-    rows = [(name + jax.tree_util.keystr(path), _describe_leaf(x)) for path, x in leaves[:MAX_LEAVES]]
+    rows = [
+        (name + jax.tree_util.keystr(path), _describe_leaf(x)) for path, x in leaves[:MAX_LEAVES]
+    ]
     if len(leaves) > MAX_LEAVES:
         rows.append((name, f"and {len(leaves) - MAX_LEAVES} more leaves"))
     return rows

@@ -48,7 +48,9 @@ class Watch:
         )
 
         def blank(leaf: Any) -> Array:
-            return jnp.full(shape + leaf.shape, -1 if leaf.dtype == "int32" else jnp.nan, leaf.dtype)
+            return jnp.full(
+                shape + leaf.shape, -1 if leaf.dtype == "int32" else jnp.nan, leaf.dtype
+            )
 
         return jax.tree.map(blank, row)
 

@@ -22,9 +22,7 @@ from aim_jax._tree import Tree
 def _nan_unless(is_sound: Array, result: Tree, rhs: Tree) -> Tree:
     """NaN for an unsound result, unless nothing was asked: a masked problem must stay out."""
     is_unused = _tree.every(jax.tree.map(lambda x: x == 0, rhs))
-    return jax.tree.map(
-        lambda x: jnp.where(is_unused, 0, jnp.where(is_sound, x, jnp.nan)), result
-    )
+    return jax.tree.map(lambda x: jnp.where(is_unused, 0, jnp.where(is_sound, x, jnp.nan)), result)
 
 
 def _only_if(converged: Array, tangent: Tree) -> Tree:

@@ -113,7 +113,9 @@ def tell(method: Method, objective: Objective, state: State, trial: Point, aux: 
     if state.probe is None:
         probe, converged = None, grad_norm <= jnp.asarray(method.gtol).astype(grad_norm.dtype)
     else:
-        probe, converged = _stationarity.observe(state.probe, state.point, trial, monitor.peak_value, stalled)
+        probe, converged = _stationarity.observe(
+            state.probe, state.point, trial, monitor.peak_value, stalled
+        )
         is_warm = (state.num_evals == 1) & _stopping.may_be_warm(verdict)
         is_due = is_trial & (is_stuck | stalled | is_warm)
         stage = jnp.where(is_due, _stationarity.ALL, probe.stage)

@@ -51,7 +51,9 @@ class _NumpyObjective:
     def __call__(self, params: Any) -> tuple[Point, None]:
         x = np.array(params)
         with jax.disable_jit(False):
-            return Point(params, jnp.asarray(np.float64(self.value(x))), jnp.asarray(self.grad(x))), None
+            return Point(
+                params, jnp.asarray(np.float64(self.value(x))), jnp.asarray(self.grad(x))
+            ), None
 
 
 class _NeedsProducts(Exception):

@@ -43,13 +43,18 @@ def _apply(eqn: Any, inputs: list[Array], lanes: int) -> list[Array]:
         return _evaluate(params["jaxpr"], inputs, lanes)
     shape = eqn.outvars[0].aval.shape if eqn.outvars else ()
     if name in _ELEMENTWISE:
-        return bind(*(_spread(x, range(r), shape, lanes) for x, r in zip(inputs, ranks, strict=True)))
+        return bind(
+            *(_spread(x, range(r), shape, lanes) for x, r in zip(inputs, ranks, strict=True))
+        )
     if name == "broadcast_in_dim":
         return [_spread(inputs[0], params["broadcast_dimensions"], shape, lanes)]
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return [inputs[0].reshape(*shape, lanes)]
     if name == "concatenate":
-        whole = [_spread(x, range(v.aval.ndim), v.aval.shape, lanes) for x, v in zip(inputs, eqn.invars, strict=True)]
+        whole = [
+            _spread(x, range(v.aval.ndim), v.aval.shape, lanes)
+            for x, v in zip(inputs, eqn.invars, strict=True)
+        ]
         return [lax.concatenate(whole, params["dimension"])]
     return jax.vmap(bind, in_axes=axes, out_axes=-1)(*inputs)
 
@@ -62,7 +67,9 @@ def _evaluate(traced: Any, inputs: Sequence[Array], lanes: int) -> list[Array]:
         return var.val if isinstance(var, core.Literal) else values[var]
 
     for eqn in jaxpr.eqns:
-        values.update(zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), lanes), strict=True))
+        values.update(
+            zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), lanes), strict=True)
+        )
     return list(map(read, jaxpr.outvars))
 
 

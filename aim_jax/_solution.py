@@ -32,9 +32,7 @@ _ADVICE = {
         "the start, or its value or gradient, is inf or NaN. Check the data, and start inside "
         "the objective's domain."
     ),
-    Status.DIVERGED: (
-        "the objective seems unbounded below. Check its sign, or add a regularizer."
-    ),
+    Status.DIVERGED: ("the objective seems unbounded below. Check its sign, or add a regularizer."),
 }
 
 

@@ -86,4 +86,6 @@ def observe(
     following = jnp.where(probe.stage < last, probe.stage + 1, OFF)
     following = jnp.where(_tree.every(explained), FAR, following)
     following = jnp.where((probe.stage == OFF) | (probe.stage == FAR), OFF, following)
-    return Probe(following.astype(jnp.int32), explained, root_tolerance), (probe.stage == FAR) & ~is_kink
+    return Probe(following.astype(jnp.int32), explained, root_tolerance), (
+        probe.stage == FAR
+    ) & ~is_kink

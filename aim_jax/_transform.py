@@ -178,7 +178,9 @@ def scale_by_aim_linesearch(
         objective, dtype = _as_objective(value_fn, extra), state.value.dtype
         params = _tree.round_like(_tree.widen(params), params)
         start = Point(params, jnp.asarray(value), _tree.widen(grad))
-        direction = _downhill(optax.tree.cast_like(_tree.scale(-1, updates), start.grad), start.grad)
+        direction = _downhill(
+            optax.tree.cast_like(_tree.scale(-1, updates), start.grad), start.grad
+        )
         is_sound = jnp.isfinite(start.value) & _tree.descends(direction, start.grad)
         magnitude = jnp.where(is_sound, abs(start.value).astype(dtype), 0)
         peak_value = jnp.maximum(state.peak_value, magnitude)

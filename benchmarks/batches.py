@@ -50,7 +50,9 @@ def _evaluations_alone(workload: Workload, count: int) -> Callable[[], Any]:
 
         return lax.fori_loop(0, count, evaluate, (problem[0], 0.0))
 
-    return functools.partial(jax.jit(lambda each: lax.map(one, each, batch_size=CHUNK)), workload[1:])
+    return functools.partial(
+        jax.jit(lambda each: lax.map(one, each, batch_size=CHUNK)), workload[1:]
+    )
 
 
 def share_solved(workload: Workload, params: Any) -> float:
@@ -84,7 +86,9 @@ def run() -> None:
         ratios[name] = np.array([timings[BASELINE].seconds, best]) / timings[OURS].seconds
     header = ["workload", "solver", "ms", "compile s", "evaluations", "solved"]
     print_table("Batches", header, rows)
-    ratios["geometric mean"] = np.array([geometric_mean(x) for x in zip(*ratios.values(), strict=True)])
+    ratios["geometric mean"] = np.array(
+        [geometric_mean(x) for x in zip(*ratios.values(), strict=True)]
+    )
     print_table(
         "Batches: our speed as a multiple of theirs",
         ["workload", BASELINE, "the fastest peer, however few it solves"],

@@ -79,10 +79,19 @@ def _rows(size: int) -> Iterator[list[Any]]:
             fun, x0, args = batch(model, size, dtype)
             ours = aim_jax.solve(fun, x0, args, in_axes=0)
             solved = are_solved(model, ours.params, *args)
-            theirs, _ = jax.lax.map(lambda one, f=fun: peers.optax_lbfgs(f, *one, 0, 2000), (x0, args))
+            theirs, _ = jax.lax.map(
+                lambda one, f=fun: peers.optax_lbfgs(f, *one, 0, 2000), (x0, args)
+            )
             claims = int(ours.converged.sum()), int((ours.converged & ~solved).sum())
             evals = int(np.median(ours.num_evals))
-            yield [name, dtype, solved.sum(), *claims, evals, are_solved(model, theirs, *args).sum()]
+            yield [
+                name,
+                dtype,
+                solved.sum(),
+                *claims,
+                evals,
+                are_solved(model, theirs, *args).sum(),
+            ]
 
 
 if __name__ == "__main__":

@@ -86,7 +86,9 @@ def run(folder: Path | None) -> None:
         ["", "geometric mean", "least"],
         (
             [name, f"{geometric_mean(column):.2f}", f"{min(column):.2f}"]
-            for name, column in zip(("time", "evaluations", "compile time"), np.array(ratios).T, strict=True)
+            for name, column in zip(
+                ("time", "evaluations", "compile time"), np.array(ratios).T, strict=True
+            )
         ),
     )
 
@@ -163,7 +165,12 @@ def run_sparse(folder: Path | None) -> None:
             problem = Workload(*logistic_regression(features, labels, l2))
             timings = race(_sparse_contestants(features, labels, l2, problem), rounds=5)
             for name, x in timings.items():
-                yield [f"{l2:g}", name, _cell(problem, x), f"{x.seconds / timings[OURS].seconds:.2f}"]
+                yield [
+                    f"{l2:g}",
+                    name,
+                    _cell(problem, x),
+                    f"{x.seconds / timings[OURS].seconds:.2f}",
+                ]
 
     title = "Sparse logistic regression, {:,} x {:,}".format(*features.shape)
     print_table(title, ["lambda", "solver", "ms (evaluations)", "over ours"], rows())

@@ -1,15 +1,21 @@
 import os
 
-# Most of the suite's time is compilation, which this halves. Subprocesses inherit it.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-os.environ["MPLBACKEND"] = "agg"
-
 import hypothesis
 import jax
 import pytest
 
-jax.config.update("jax_num_cpu_devices", 4)
-jax.config.update("jax_enable_x64", True)
+os.environ["MPLBACKEND"] = "agg"
+
+# Most of the suite's time is compilation, which these flags cut severalfold. They are read once,
+# when the backend starts, so the examples that run in subprocesses get the usual compiler.
+QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
+with pytest.MonkeyPatch.context() as patch:
+    patch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}")
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", True)
+    jax.numpy.ones(1).block_until_ready()
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=12

@@ -121,7 +121,9 @@ def test_properties(dtype, shape, size, seed, exponent, offset, gtol):
     rng, scale, eps = np.random.default_rng(seed), 10.0**exponent, np.finfo(dtype).eps
     matrices = np.array([random_spd(rng, 5, 30.0) for _ in range(size)])
     args = matrices, rng.normal(size=(size, 5)), np.full(size, scale), np.full(size, offset * scale)
-    x0, args = jax.tree.map(lambda x: x.astype(dtype), (SHAPES[shape](rng.normal(size=(size, 5))), args))
+    x0, args = jax.tree.map(
+        lambda x: x.astype(dtype), (SHAPES[shape](rng.normal(size=(size, 5))), args)
+    )
     options = {"in_axes": 0, "gtol": gtol and gtol * scale, "history": True, "max_steps": 300}
     solution = solve(affine, x0, args, **options)
 

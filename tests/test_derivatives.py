@@ -87,7 +87,9 @@ def test_unconverged_problems_give_nan_and_spare_the_others(differentiate):
 
 def test_masking_failed_problems_keeps_a_shared_gradient_finite():
     def total(shared, own):
-        solution = solve(lambda x, own: log_problem(x, own * shared), 0.0, (own,), in_axes=(None, 0))
+        solution = solve(
+            lambda x, own: log_problem(x, own * shared), 0.0, (own,), in_axes=(None, 0)
+        )
         return jnp.sum(jnp.where(solution.converged, solution.params + solution.value, 0))
 
     own = jnp.array([2.0, np.nan, -1.0, 3.0])
@@ -114,7 +116,9 @@ def test_complex_pytree_with_integer_data():
     def closed_form(a):
         return 0.75 * (a**2).real + 1.5j * (a**2).imag
 
-    got, wanted = (jax.grad(lambda a, f=f: abs(f(a) - 1j))(1 + 2j) for f in (minimiser, closed_form))
+    got, wanted = (
+        jax.grad(lambda a, f=f: abs(f(a) - 1j))(1 + 2j) for f in (minimiser, closed_form)
+    )
     assert_close(got, wanted)
 
 

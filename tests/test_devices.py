@@ -53,7 +53,11 @@ def test_a_plain_batch_is_spread_whether_divisible_or_not(size):
 def test_derivatives_across_devices():
     def total(own, shared):
         solution = solve(
-            lambda x, own: bowl(x, own * shared), 0.0, (own,), in_axes=(None, 0), devices=jax.devices()
+            lambda x, own: bowl(x, own * shared),
+            0.0,
+            (own,),
+            in_axes=(None, 0),
+            devices=jax.devices(),
         )
         return solution.params.sum()
 
@@ -111,7 +115,9 @@ def test_lowers_for_cuda_and_tpu_in_pure_float32(term):
 
     arguments = np.zeros(40, "float32"), np.ones(5, "float32")
     with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+        text = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(
+            *arguments
+        ).mlir_module()
     assert "while" in text and not re.search("custom_call|callback|infeed|outfeed|xf64|<f64", text)
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("[HIGHEST, HIGHEST]" in line for line in products)

@@ -109,7 +109,12 @@ def test_failures_get_their_status(term, dtype):
     at_minimum = solve(term, "bowl", [1, 1], dtype)
     assert (at_minimum.status, at_minimum.num_evals) == (Status.CONVERGED, 1)
 
-    for case in [("bowl", [np.inf, 0]), ("well", [np.inf, 0]), ("bowl", [np.nan, 0]), ("nan", [1, 1])]:
+    for case in [
+        ("bowl", [np.inf, 0]),
+        ("well", [np.inf, 0]),
+        ("bowl", [np.nan, 0]),
+        ("nan", [1, 1]),
+    ]:
         solution = solve(term, *case, dtype)
         assert (solution.status, solution.num_evals) == (Status.NONFINITE, 1), case
         np.testing.assert_array_equal(solution.params, case[1])

@@ -37,7 +37,9 @@ def test_awkward_pytree_through_both_drivers(term):
     }
 
     def fun(x):
-        gaps = jax.tree.leaves(jax.tree.map(lambda a, b: ((a - b) * (a - b).conj()).real, x, target))
+        gaps = jax.tree.leaves(
+            jax.tree.map(lambda a, b: ((a - b) * (a - b).conj()).real, x, target)
+        )
         return sum(k * jnp.sum(gap + gap**2).astype(float) for k, gap in enumerate(gaps, 1))
 
     x0 = jax.tree.map(jnp.zeros_like, target)
@@ -96,7 +98,9 @@ def test_new_data_and_settings_do_not_recompile():
 
     for k in range(1, 1001):
         args = np.full(2, k / 1000), k / 7
-        solution = solve(fun, np.zeros(2), args, gtol=1e-6 / k, max_steps=100 + k, eta=0.9 - k / 1e4)
+        solution = solve(
+            fun, np.zeros(2), args, gtol=1e-6 / k, max_steps=100 + k, eta=0.9 - k / 1e4
+        )
     assert len(traces) == 1
     assert_close(solution.params, 1)
 

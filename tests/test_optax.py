@@ -235,7 +235,9 @@ def test_a_failed_search_gives_a_zero_update_and_then_the_gradient():
     chex.assert_trees_all_equal(updates, optax.tree.zeros_like(params))
     updates, _ = update(optimizer, state, params)
     grad, squares = jax.grad(coupled)(params), jax.tree.map(jnp.square, params)
-    ratios = jnp.hstack(jax.tree.leaves(jax.tree.map(lambda u, g, x2: u / (g * x2), updates, grad, squares)))
+    ratios = jnp.hstack(
+        jax.tree.leaves(jax.tree.map(lambda u, g, x2: u / (g * x2), updates, grad, squares))
+    )
     assert ratios[0] < 0
     assert_close(ratios, ratios[0])  # the gradient, in each parameter's own units
 

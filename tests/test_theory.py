@@ -31,7 +31,9 @@ seeds = st.integers(0, 2**32 - 1)
 def convex(x, matrix, centre):
     """A quadratic plus log cosh, least (and zero) at `centre`."""
     x = jnp.concatenate(jax.tree.leaves(x))
-    return quadratic(x, matrix, centre) + jnp.sum(jnp.logaddexp(x - centre, centre - x) - jnp.log(2))
+    return quadratic(x, matrix, centre) + jnp.sum(
+        jnp.logaddexp(x - centre, centre - x) - jnp.log(2)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -220,7 +222,10 @@ def test_polynomial_inertia_and_krylov_are_regularized_newton(size):
             m = now.hvp(m + coefficient * now.grad)
         return m
 
-    m = sum(c * np.linalg.matrix_power(hessian, i) for i, c in enumerate(quotient[::-1]) if i) @ grad
+    m = (
+        sum(c * np.linalg.matrix_power(hessian, i) for i, c in enumerate(quotient[::-1]) if i)
+        @ grad
+    )
     mu = -(m @ m) / (quotient[-1] * m @ grad)
     assert 0 <= mu < 1
     direction = first_direction(inertia.custom(polynomial, mu=mu), hessian, grad)
@@ -241,7 +246,9 @@ def test_limited_memory_matches_the_textbook_two_loop_recursion():
     diagonal = np.ones(SIZE)
     for a, b in zip(s, y, strict=True):  # the diagonal of the BFGS update of the Hessian
         sized = np.diag((b @ (b / diagonal)) / (a @ b) * diagonal)
-        diagonal = np.diag(sized + np.outer(b, b) / (a @ b) - np.outer(sized @ a, sized @ a) / (a @ sized @ a))
+        diagonal = np.diag(
+            sized + np.outer(b, b) / (a @ b) - np.outer(sized @ a, sized @ a) / (a @ sized @ a)
+        )
     root = diagonal**-0.5  # SciPy's first guess is the identity, so change variables
     inverse = scipy.optimize.LbfgsInvHessProduct(s[-5:] / root, y[-5:] * root)
     assert_close(bent_after(LIMITED, (points, grads), vector), root * inverse.matvec(root * vector))

@@ -70,12 +70,16 @@ def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
     # The same weight for the real and the imaginary part.
     metric = _flatten(
         jax.tree.map(
-            lambda w, x: jax.lax.complex(w, w) if jnp.iscomplexobj(x) else w, trajectory._metric, vector
+            lambda w, x: jax.lax.complex(w, w) if jnp.iscomplexobj(x) else w,
+            trajectory._metric,
+            vector,
         )
     )
     first_guess = metric * per_curvature * _tree.reciprocal(_tree.dot(change, metric * change))
     image = jnp.where(trajectory.restart, first_guess * change, _apply(inverse, change))
-    inverse = jnp.where(trajectory.restart, jnp.eye(len(step), dtype=step.dtype) * first_guess[:, None], inverse)
+    inverse = jnp.where(
+        trajectory.restart, jnp.eye(len(step), dtype=step.dtype) * first_guess[:, None], inverse
+    )
     predicted = _tree.dot(change, image)
     # BFGS is slow to correct an inverse that is too small, so scale it up when s.y > y.Hy.
     growth = jnp.maximum(1, per_curvature * _tree.reciprocal(predicted))

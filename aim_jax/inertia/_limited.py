@@ -96,7 +96,9 @@ def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
     triangle = jnp.where((slots == slot)[None, :] | (slots == slot)[:, None], 0, triangle)
 
     # A restart without a pair leaves zeros, hence no direction, hence another restart.
-    old = _tree.where(trajectory.restart, _tree.scale(is_convex, trajectory._metric), state.diagonal)
+    old = _tree.where(
+        trajectory.restart, _tree.scale(is_convex, trajectory._metric), state.diagonal
+    )
     diagonal = _tree.where(is_convex, _update_diagonal(old, step, change), old)
     return LimitedMemory(steps, grad_changes, triangle, diagonal, slot)
 

@@ -1,0 +1,134 @@
+"""`python -m benchmarks.scaling`: stragglers, devices, batch size, and growth of time and memory."""
+
+import argparse
+import functools
+import multiprocessing
+import resource
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from jax import Array
+
+import aim_jax
+from benchmarks import batches, measure, peers, workloads
+from benchmarks.measure import print_table, race
+from benchmarks.workloads import GTOL, Workload
+
+STRAGGLER_STEEPNESS = 3e7  # about a hundred times the steps
+STEPS = 20  # of the large problem: enough to fill the limited memory
+
+
+def stragglers(_: Path) -> None:
+    size, rng = 100_000, np.random.default_rng(0)
+    x0, easy = jnp.asarray(rng.uniform(-1.3, -1.1, (size, 2)) * [1, -1]), jnp.ones(size)
+    mixed = easy.at[rng.choice(size, size // 1000, replace=False)].set(STRAGGLER_STEEPNESS)
+    solve = functools.partial(aim_jax.solve, workloads.rosenbrock, x0, in_axes=0, gtol=GTOL)
+    timings = race({"none": lambda: solve((easy,)), "one in 1,000": lambda: solve((mixed,))})
+    steps = np.asarray(timings["one in 1,000"].result.num_steps)
+    factor = steps[mixed > 1].mean() / steps[mixed == 1].mean()
+    print_table(
+        f"100,000 problems; a straggler takes {factor:.0f} times the steps",
+        ["stragglers", "ms", "ratio", "converged"],
+        (
+            [
+                name,
+                f"{1000 * x.seconds:,.0f}",
+                f"{x.seconds / timings['none'].seconds:.2f}",
+                f"{x.result.converged.mean():.3%}",
+            ]
+            for name, x in timings.items()
+        ),
+    )
+
+
+def _in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, args)
+
+
+def _device_rows() -> list[list[str]]:
+    jax.config.update("jax_num_cpu_devices", 2)
+    measure.set_up()
+    rows, gains = [], []
+    for name, make in workloads.BATCHES.items():
+        run = functools.partial(batches.ours, make())
+        one, every = race({1: run, 2: functools.partial(run, devices=jax.local_devices())}).values()
+        gains.append(one.seconds / every.seconds)
+        rows.append([name, *(f"{1000 * x.seconds:.0f}" for x in (one, every)), f"{gains[-1]:.2f}"])
+    return [*rows, ["geometric mean", "", "", f"{measure.geometric_mean(gains):.2f}"]]
+
+
+def devices(_: Path) -> None:
+    header = ["workload", "one device, ms", "all devices, ms", "gain"]
+    print_table("Devices", header, _in_fresh_process(_device_rows))
+
+
+def throughput(folder: Path) -> None:
+    sizes, rates = [1, 8, 64, 512, 4096, 32768], []
+    for size in sizes:
+        workload = workloads.peak_batch(size)
+        contestants = {
+            batches.OURS: functools.partial(batches.ours, workload),
+            batches.BASELINE: batches.mapped(peers.optax_lbfgs, workload, None),
+            "Optimistix BFGS, chunks of 64": batches.mapped(peers.optimistix_bfgs, workload, 64),
+        }
+        rates.append([size / timing.seconds for timing in race(contestants).values()])
+    rows = ([size, *(f"{x:,.0f}" for x in row)] for size, row in zip(sizes, rates, strict=True))
+    print_table("Peak fits per second", ["batch size", *contestants], rows)
+    _, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
+    ax.loglog(sizes, rates, "o-", label=list(contestants))
+    ax.set(xlabel="batch size", ylabel="peak fits per second")
+    ax.legend()
+    ax.figure.savefig(folder / "throughput.png", dpi=90)
+
+
+def _chain(x: Array) -> Array:
+    return jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum(x**4) - x[0]
+
+
+def _time_and_memory(kind: str, size: int) -> tuple[float, float]:
+    jax.config.update("jax_enable_x64", True)
+    if kind == "problems":
+        problem, options = workloads.rosenbrock_batch(size), {"in_axes": 0, "gtol": GTOL}
+    else:
+        problem = Workload(_chain, jnp.sin(jnp.arange(size, dtype=float)), ())
+        options = {"max_steps": STEPS, "gtol": 0.0}
+    compiled = (
+        jax.jit(functools.partial(aim_jax.solve, problem.fun, **options))
+        .lower(*problem[1:])
+        .compile()
+    )
+    (timing,) = race({kind: functools.partial(compiled, *problem[1:])}, rounds=1).values()
+    seconds = timing.seconds / (1 if kind == "problems" else int(timing.result.num_steps))
+    on_device = jax.devices()[0].memory_stats()
+    on_host = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, (on_device["peak_bytes_in_use"] if on_device else on_host) / 2**20
+
+
+def growth(_: Path) -> None:
+    rows = []
+    for kind, size in (("problems", 10**5), ("unknowns", 10**6)):
+        small, large = (_in_fresh_process(_time_and_memory, kind, n) for n in (size, 10 * size))
+        cells = (
+            f"{a:.4g} to {b:.4g} ({b / a:.1f}-fold)" for a, b in zip(small, large, strict=True)
+        )
+        rows.append([f"{size:,} to {10 * size:,} {kind}", *cells])
+    print_table("Growth", ["from", "seconds (a step, for one problem)", "peak MiB"], rows)
+
+
+if __name__ == "__main__":
+    # Those with their own processes first, while this one holds no accelerator.
+    sections = {each.__name__: each for each in (devices, growth, stragglers, throughput)}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.scaling", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
+    parser.add_argument("--out", type=Path, default=Path("build"), help="where the figure goes")
+    given = parser.parse_args()
+    given.out.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_enable_x64", True)
+    for section in given.only:
+        sections[section](given.out)
