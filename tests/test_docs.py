@@ -1,0 +1,52 @@
+"""Every example in the README, the docs and the docstrings."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+from pathlib import Path
+
+import pytest
+
+import aim_jax
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+pytestmark = pytest.mark.usefixtures("x64_off")
+
+
+def examples(page):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    return [block for block in blocks if not block.startswith("# hosts.py")]  # see test_devices
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    """A page's examples share their names, and check themselves with assertions."""
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in examples(page):
+        exec(compile(block, page.name, "exec"), names)
+
+
+def test_docstrings():
+    modules = pkgutil.walk_packages(aim_jax.__path__, "aim_jax.")
+    results = [doctest.testmod(importlib.import_module(module.name)) for module in modules]
+    assert sum(x.attempted for x in results) > 0 and sum(x.failed for x in results) == 0
+
+
+def test_the_reference_covers_every_public_name_and_argument():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for module in (aim_jax, aim_jax.inertia, aim_jax.problems, aim_jax.plot):
+        for name in module.__all__:
+            member = getattr(module, name)
+            arguments = inspect.signature(member).parameters if inspect.isfunction(member) else ()
+            for word in {name, *arguments} - {"unknown"}:
+                assert re.search(rf"\b{word}\b", reference), (name, word)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
