@@ -37,7 +37,7 @@ def _rosenbrock(x: jax.Array, steepness: jax.Array) -> jax.Array:
 
 def _demonstrate(inertia: str, **options: Any) -> bool:
     def show(name: str, *problem: Any, **more: Any) -> bool:
-        solve(*problem, **(options | more | {"max_steps": 0}))  # compiles
+        _timed(*problem, **(options | more | {"max_steps": 0}))  # compiles
         solution, seconds = _timed(*problem, **options, **more)
         solved = f"{int(solution.converged.sum())}/{solution.converged.size}"
         print(f"{name:<17}{_counts(solution)}{1000 * seconds:>9.1f}{solved:>11}", flush=True)

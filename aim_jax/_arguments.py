@@ -13,24 +13,18 @@ from aim_jax._tree import Tree
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 
 
-class _ByIdentity:
-    """Makes an unhashable leaf a cache key."""
+@dataclasses.dataclass(eq=False)
+class _Unhashable:
+    """A key that matches no other: the leaf is mutable, so a cached program could be stale."""
 
-    def __init__(self, leaf: Any) -> None:
-        self.leaf = leaf
-
-    def __hash__(self) -> int:
-        return id(self.leaf)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.leaf is self.leaf
+    leaf: Any
 
 
 def _key(leaf: Any) -> tuple[type, Any]:
     try:
         hash(leaf)
     except TypeError:
-        return _ByIdentity, _ByIdentity(leaf)
+        return _Unhashable, _Unhashable(leaf)
     return type(leaf), leaf  # with the type, because 1 == True
 
 
@@ -44,7 +38,7 @@ class Skeleton:
     def fill(self, arrays: Sequence[Any]) -> Tree:
         remaining = iter(arrays)
         return self.structure.unflatten(
-            next(remaining) if key is None else key[1].leaf if key[0] is _ByIdentity else key[1]
+            next(remaining) if key is None else key[1].leaf if key[0] is _Unhashable else key[1]
             for key in self.statics
         )
 

@@ -42,7 +42,7 @@ def find_placement(devices: Any, arrays: Sequence[Any], axes: Sequence[Any]) -> 
     ):
         return Placement(Mesh(np.array(devices), ("problems",)), ("problems",))
     raise TypeError(
-        f"devices must be a list of devices, such as jax.local_devices(), or a Mesh; got {devices!r}."
+        f"devices must be a list, such as jax.local_devices(), or a Mesh; got {devices!r}."
     )
 
 

@@ -63,7 +63,7 @@ class Hessian:
         _, product = jax.linearize(self.grad_fn, self.params)
         return lambda vector: _tree.widen(product(_tree.round_like(vector, self.params)))
 
-    def difference(self, vector: Tree, spacing: ArrayLike) -> Tree:
+    def difference(self, vector: Tree, spacing: Array | float) -> Tree:
         """(g - grad f(x - spacing v)) / spacing, which approximates H v."""
         point = _tree.round_like(_tree.add_scaled(self.params, -spacing, vector), self.params)
         return _tree.scale(1 / spacing, _tree.sub(self.grad, self.grad_fn(point)))

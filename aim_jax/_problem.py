@@ -98,7 +98,7 @@ def trace(
     def replay(params: Tree, inputs: list[Any]) -> tuple[Array, Any]:
         arrays = *jax.tree.leaves(params), *inputs[:num_given]
         results = jax.core.eval_jaxpr(jaxpr, inputs[num_given:], *arrays)
-        return structure.unflatten(map(jnp.asarray, results))
+        return jax.tree.unflatten(structure, map(jnp.asarray, results))
 
     closed_over = list(traced.consts)
     inputs = Split(inputs.mapped + [None] * len(closed_over), inputs.shared + closed_over)

@@ -81,7 +81,7 @@ def map_last(function: Callable[..., Any]) -> Callable[..., Any]:
         lanes = leaves[0].shape[-1]
         one = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[:-1]), args)
         traced, like = jax.make_jaxpr(function, return_shape=True)(*one)
-        outputs = jax.tree.structure(like).unflatten(_evaluate(traced, leaves, lanes))
+        outputs = jax.tree.unflatten(jax.tree.structure(like), _evaluate(traced, leaves, lanes))
         return jax.tree.map(lambda x, y: _spread(x, range(y.ndim), y.shape, lanes), outputs, like)
 
     return mapped

@@ -19,7 +19,7 @@ from aim_jax.inertia import Term, Trajectory
 
 
 class ScaleByInertiaState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name for it hides tuple.count
     previous_params: Tree
     previous_grad: Tree  # None for terms that do not need it
     memory: Memory
@@ -125,7 +125,7 @@ class _Trials(NamedTuple):
     updates: Tree
     trial: Point
     step_size: Array
-    count: Array
+    num_evals: Array
 
 
 def scale_by_aim_linesearch(
@@ -193,7 +193,7 @@ def scale_by_aim_linesearch(
             trial = objective(_tree.round_like(_tree.add_scaled(params, 1, step), params))
             verdict = _linesearch.judge(settings, search, start, trial, peak_value)
             trial = trial._replace(value=trial.value.astype(dtype))
-            return _Trials(verdict, step, trial, search.step_size, trials.count + 1)
+            return _Trials(verdict, step, trial, search.step_size, trials.num_evals + 1)
 
         zero, search = jnp.zeros((), dtype), _linesearch.begin(state.next_step_size)
         unmoved = _Trials(
@@ -214,7 +214,7 @@ def scale_by_aim_linesearch(
             point=taken.trial.params,
             next_step_size=last.verdict.search.step_size,
             peak_value=peak_value,
-            num_linesearch_steps=last.count,
+            num_linesearch_steps=last.num_evals,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

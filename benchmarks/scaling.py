@@ -1,4 +1,4 @@
-"""`python -m benchmarks.scaling`: stragglers, devices, batch size, and growth of time and memory."""
+"""`python -m benchmarks.scaling`: stragglers, devices, batch size, and growth with size."""
 
 import argparse
 import functools

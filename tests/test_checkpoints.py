@@ -49,7 +49,8 @@ def test_a_solution_survives_orbax(tmp_path):
 
 def layout(tree):
     return " ".join(
-        f"{jax.tree_util.keystr(path, simple=True, separator='.')}:{leaf.dtype.str[1:]}{list(leaf.shape)}"
+        jax.tree_util.keystr(path, simple=True, separator=".")
+        + f":{leaf.dtype.str[1:]}{list(leaf.shape)}"
         for path, leaf in jax.tree.leaves_with_path(tree)
     )
 

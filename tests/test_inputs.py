@@ -70,8 +70,11 @@ def test_leaves_that_are_not_arrays_are_static():
         assert (name, nothing) == ("text", None)
         return jnp.sum((transform(x) - jnp.ones(size) * settings.centre) ** 2)
 
-    solution = solve(fun, jnp.zeros(2), ("text", None, jnp.exp, 2, Unhashable(2.0)))
-    assert_close(solution.params, np.full(2, np.log(2)))
+    settings = Unhashable(0.0)
+    for centre in (2.0, 3.0):
+        settings.centre = centre  # a change in place is seen
+        solution = solve(fun, jnp.zeros(2), ("text", None, jnp.exp, 2, settings))
+        assert_close(solution.params, np.full(2, np.log(settings.centre)))
 
 
 def test_equinox_module_as_start():

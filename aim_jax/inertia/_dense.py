@@ -48,7 +48,7 @@ def _unflatten(flat: Array, like: Tree) -> Tree:
         return part
 
     parts = jnp.split(flat, np.cumsum([num_reals(leaf) for leaf in leaves[:-1]], dtype=int))
-    return structure.unflatten(map(rebuild, parts, leaves))
+    return jax.tree.unflatten(structure, map(rebuild, parts, leaves))
 
 
 def init(params: Tree) -> Array:

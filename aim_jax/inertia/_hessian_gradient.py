@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import jax
-from jax.typing import ArrayLike
 
 from aim_jax import _tree
 from aim_jax._checks import check_number
@@ -26,7 +25,7 @@ PAPER_SPACING = 1e-3  # the epsilon of Algorithm 1
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class HessianGradient(WeightedTerm):
-    spacing: ArrayLike | None
+    spacing: float | None = dataclasses.field(kw_only=True)
 
     def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
         if self.spacing is None:
@@ -49,7 +48,7 @@ def hessian_gradient(
     """
     check_mu(mu)
     if isinstance(finite_difference, bool):
-        return HessianGradient(mu, blockwise, PAPER_SPACING if finite_difference else None)
+        return HessianGradient(mu, blockwise, spacing=PAPER_SPACING if finite_difference else None)
     wanted = "True, False or a positive spacing"
     check_number("finite_difference", finite_difference, lambda size: 0 < size < math.inf, wanted)
-    return HessianGradient(mu, blockwise, finite_difference)
+    return HessianGradient(mu, blockwise, spacing=finite_difference)
