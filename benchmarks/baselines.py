@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from benchmarks.workloads import GTOL, Workload
 
-MAX_STEPS = 6000  # above every count in the paper
+MAX_STEPS = 1000  # a method that needs more is shown as ">1000"
 COARSE_RATES = np.geomspace(1e-4, 1e3, 8)
-FINE_FACTORS = np.geomspace(0.15, 7, 12)  # around the best of those
+COARSE_STEPS = 100  # after which the least gradient norm picks among those
+FINE_FACTORS = 10 ** (np.arange(-3, 5) / 5)  # around that one
 ROUNDING = 16 * np.finfo(float).eps  # of a value, relative to it
 NESTEROV_GROWTH = 1.1  # of the step size, before each search
 
@@ -27,7 +28,9 @@ TUNED = {
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _race_rates(make: Any, fun: Any, x0: Array, args: Any, rates: Array) -> tuple[Array, Array]:
+def _race_rates(
+    make: Any, fun: Any, x0: Array, args: Any, rates: Array, steps: int
+) -> tuple[Array, Array]:
     """Run all rates until the first gets there. Returns the norms, and how many are filled in."""
 
     def step(rate: Array, x: Array, state: Any) -> tuple[Array, Any, Array]:
@@ -41,7 +44,7 @@ def _race_rates(make: Any, fun: Any, x0: Array, args: Any, rates: Array) -> tupl
         return count + 1, x, state, norms.at[count].set(norm)
 
     def unfinished(carry: Any) -> Array:
-        return (carry[0] <= MAX_STEPS) & ~jnp.any(carry[3][carry[0] - 1] <= GTOL)
+        return (carry[0] <= steps) & ~jnp.any(carry[3][carry[0] - 1] <= GTOL)
 
     x, state = jax.vmap(lambda rate: (x0, make(rate).init(x0)))(rates)
     blank = jnp.full((MAX_STEPS + 1, len(rates)), jnp.inf)
@@ -52,13 +55,13 @@ def _race_rates(make: Any, fun: Any, x0: Array, args: Any, rates: Array) -> tupl
 def tuned(make: Callable[..., Any], problem: Workload) -> np.ndarray:
     """An optax optimizer at the best learning rate of a coarse and then a fine grid."""
 
-    def best(rates: np.ndarray) -> tuple[float, np.ndarray]:
-        norms, count = map(np.asarray, _race_rates(make, *problem, rates))
+    def best(rates: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+        norms, count = map(np.asarray, _race_rates(make, *problem, rates, steps))
         winner = np.argmin(np.nan_to_num(norms[count - 1], nan=np.inf))
         return rates[winner], norms[:count, winner]
 
-    rate, coarse = best(COARSE_RATES)
-    return min(coarse, best(rate * FINE_FACTORS)[1], key=lambda norms: (len(norms), norms[-1]))
+    rate, _ = best(COARSE_RATES, COARSE_STEPS)
+    return best(rate * FINE_FACTORS, MAX_STEPS)[1]
 
 
 def _on_host(function: Callable[..., Any], problem: Workload) -> Callable[..., Any]:

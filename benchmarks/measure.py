@@ -9,9 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-ROUNDS = 7
-BUDGET_SECONDS = 5.0  # a contestant that has run for this long sits out the further rounds
-
 
 class Timing(NamedTuple):
     seconds: float  # warm, the median
@@ -29,13 +26,18 @@ def _once(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def race(contestants: Mapping[Any, Callable[[], Any]], rounds: int = ROUNDS) -> dict[Any, Timing]:
-    """Run the contestants in turn, so that a drift in the machine's speed hits them alike."""
+def race(
+    contestants: Mapping[Any, Callable[[], Any]], rounds: int = 7, budget_seconds: float = 2.5
+) -> dict[Any, Timing]:
+    """Run the contestants in turn, so that a drift in the machine's speed hits them alike.
+
+    One that has used up its budget sits out the further rounds.
+    """
     firsts = {name: _once(run) for name, run in contestants.items()}
     times: dict[Any, list[float]] = {name: [] for name in contestants}
     for _ in range(rounds):
         for name, run in contestants.items():
-            if sum(times[name]) < BUDGET_SECONDS:
+            if sum(times[name]) < budget_seconds:
                 times[name].append(_once(run)[0])
     return {name: Timing(float(np.median(times[name])), *firsts[name]) for name in contestants}
 

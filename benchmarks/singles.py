@@ -22,8 +22,8 @@ from benchmarks.workloads import GTOL, Workload
 
 OURS, BASELINE = "aim_jax", "optax.lbfgs"
 LAMBDAS = (1e-5, 1e-7)
-# Where a peer that compares values stalls on L2-Lp, it would run for minutes without a cap.
-CAP_FACTOR = 10
+# Where Optimistix stalls short of the tolerance it never stops, so it needs a cap.
+_CAPPED_OPTIMISTIX = functools.partial(peers.optimistix_lbfgs, max_evals=1500)
 
 
 def _ours(problem: Workload) -> peers.Result:
@@ -31,8 +31,17 @@ def _ours(problem: Workload) -> peers.Result:
     return solution.params, solution.num_evals
 
 
-def _jitted(peer: Callable[..., Any], problem: Workload, **options: Any) -> Callable[[], Any]:
-    return functools.partial(jax.jit(functools.partial(peer, problem.fun, **options)), *problem[1:])
+@functools.cache
+def _compiled(peer: Callable[..., Any], fun: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(functools.partial(peer, fun))
+
+
+def _jitted(peer: Callable[..., Any], problem: Workload) -> Callable[[], Any]:
+    return functools.partial(_compiled(peer, problem.fun), *problem[1:])
+
+
+def _value_and_grad(fun: Callable[..., Any], x: Any, args: Any) -> Any:
+    return jax.value_and_grad(fun)(x, *args)
 
 
 def _cell(problem: Workload, timing: Timing) -> str:
@@ -50,33 +59,38 @@ def _problems(folder: Path | None) -> Iterator[tuple[str, Workload]]:
 
 
 def _race(problem: Workload) -> dict[str, Timing]:
-    cap = CAP_FACTOR * int(_ours(problem)[1])
-    jax.clear_caches()  # so that everyone compiles
-    evaluate = jax.jit(jax.value_and_grad(problem.fun))
+    evaluate = _compiled(_value_and_grad, problem.fun)
     return race(
         {
             OURS: functools.partial(_ours, problem),
             BASELINE: _jitted(peers.optax_lbfgs, problem),
-            "Optimistix LBFGS": _jitted(peers.optimistix_lbfgs, problem, max_evals=cap),
+            "Optimistix LBFGS": _jitted(_CAPPED_OPTIMISTIX, problem),
             "SciPy L-BFGS-B": lambda: peers.scipy_minimize(
-                "L-BFGS-B", lambda x: evaluate(x, *problem.args), problem.x0
+                "L-BFGS-B", lambda x: evaluate(x, problem.args), problem.x0
             ),
         },
         rounds=5,
+        budget_seconds=1.0,
     )
 
 
 def run(folder: Path | None) -> None:
-    ratios = []
+    ratios: dict[str, list[float]] = {"time": [], "evaluations": [], "compile time": []}
+    compiled_shapes = set()
 
     def rows() -> Iterator[list[str]]:
         for name, problem in _problems(folder):
             timings = _race(problem)
             us, them = timings[OURS], timings[BASELINE]
-            speed, evals = them.seconds / us.seconds, int(them.result[1]) / int(us.result[1])
-            ratios.append((speed, evals, them.compile_seconds / us.compile_seconds))
-            compiles = f"{us.compile_seconds:.2f} / {them.compile_seconds:.2f}"
-            yield [name, *(_cell(problem, x) for x in timings.values()), f"{speed:.2f}", compiles]
+            ratios["time"].append(them.seconds / us.seconds)
+            ratios["evaluations"].append(int(them.result[1]) / int(us.result[1]))
+            compiles = ""
+            if problem.args[0].shape not in compiled_shapes:
+                compiled_shapes.add(problem.args[0].shape)
+                ratios["compile time"].append(them.compile_seconds / us.compile_seconds)
+                compiles = f"{us.compile_seconds:.1f} / {them.compile_seconds:.1f}"
+            cells = (_cell(problem, timing) for timing in timings.values())
+            yield [name, *cells, f"{ratios['time'][-1]:.2f}", compiles]
 
     names = [OURS, BASELINE, "Optimistix LBFGS", "SciPy L-BFGS-B"]
     header = ["problem", *names, f"speed over {BASELINE}", "compile s, ours / its"]
@@ -84,12 +98,7 @@ def run(folder: Path | None) -> None:
     print_table(
         f"Single problems: {BASELINE}'s figure over ours",
         ["", "geometric mean", "least"],
-        (
-            [name, f"{geometric_mean(column):.2f}", f"{min(column):.2f}"]
-            for name, column in zip(
-                ("time", "evaluations", "compile time"), np.array(ratios).T, strict=True
-            )
-        ),
+        ([name, f"{geometric_mean(x):.2f}", f"{min(x):.2f}"] for name, x in ratios.items()),
     )
 
 

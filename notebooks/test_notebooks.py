@@ -19,7 +19,11 @@ def test_runs_and_is_committed_with_pictures(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
     assert has_picture(notebook)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    client = nbclient.NotebookClient(notebook, timeout=300)
+    # Its imitation of the browser's output widget can deadlock with the kernel. Without it,
+    # a widget's outputs land in the cell.
+    client.widget_registry.clear()
+    client.execute(cwd=tmp_path)
     assert has_picture(notebook)
-    # A widget swallows its callback's exception, and shows it in its own output.
+    # A widget swallows its callback's exception, and only displays it.
     assert '"ename"' not in nbformat.writes(notebook)
