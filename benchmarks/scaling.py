@@ -69,7 +69,7 @@ def devices(_: Path) -> None:
 
 
 def throughput(folder: Path) -> None:
-    sizes, rates = [1, 8, 64, 512, 4096, 32768], []
+    sizes, rates = [1, 16, 256, 4096, 32768], []
     for size in sizes:
         workload = workloads.peak_batch(size)
         contestants = {
