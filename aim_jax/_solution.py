@@ -17,6 +17,11 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     DIVERGED = 4
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        # Lets Status(solution.status) work: Python 3.13 does not look up an array.
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
     def __str__(self) -> str:
         return f"{self.name}: {_ADVICE[self]}"
 
