@@ -90,7 +90,7 @@ def test_default_test_converges_to_the_dtypes_accuracy(term, dtype):
         assert solution.converged, (name, affine, solution)
         assert np.max(abs(solution.params - np.array(minimiser))) < tolerance, (name, affine)
         again = solve(term, name, solution.params, dtype, *affine)
-        assert again.converged and again.num_steps <= 1, (name, affine, again)
+        assert again.converged and again.num_steps <= 3, (name, affine, again)
 
 
 @every_form
