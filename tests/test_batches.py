@@ -22,6 +22,7 @@ def test_broken_problems_leave_their_neighbours_alone(term):
     centres, weights = np.linspace(-2, 2, 1000), np.tile([1.0, 0, 0], (1000, 1))
     options = {"in_axes": (None, 0), "inertia": term, "max_steps": 150, "gtol": 1e-7, "lanes": 64}
     clean = solve(mixture, np.array([-1.2, 1]), (centres, weights), **options)
+    weights = weights.copy()  # the first solve may still be reading the original
     weights[[5, 500, 998]] = [np.nan, 0, 0], [0, 1, 0], [0, 0, 1]
     mixed = solve(mixture, np.array([-1.2, 1]), (centres, weights), **options)
     broken = [Status(code) for code in mixed.status[np.array([5, 500, 998])]]
