@@ -16,24 +16,25 @@ from aim_jax._solution import History, Solution
 from aim_jax._tree import Tree
 from aim_jax.inertia._dense import UNROLL_LIMIT, num_reals
 
-TRIPS_PER_ROUND = 4  # between refills: fewer costs copying, more leaves lanes idle
+TRIPS_PER_ROUND = 3  # between refills: fewer costs copying, more leaves lanes idle
 
 # The lanes' data and state should stay near a CPU's cache, or keep an accelerator busy.
-CPU_BYTES, CPU_MAX_LANES = 2**22, 512
+CPU_BYTES, CPU_MAX_LANES = 2**22, 256
+SIMD_LANES = 8
 ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES = 2**29, 2**16
 # A large shared argument is read once for all lanes, which repays lanes that miss the cache.
 SHARED_BYTES_FACTOR = 4
 
 
 def default_lanes(one_lane: Tree, shared: Tree) -> int:
-    on_cpu = jax.default_backend() == "cpu"
-    budget = (
-        max(CPU_BYTES, SHARED_BYTES_FACTOR * _tree.num_bytes(shared))
-        if on_cpu
-        else ACCELERATOR_BYTES
-    )
-    lanes = 2 ** max(round(math.log2(budget / _tree.num_bytes(one_lane))), 0)
-    return min(lanes, CPU_MAX_LANES if on_cpu else ACCELERATOR_MAX_LANES)
+    def within(budget: int, most: int) -> int:
+        return min(2 ** max(round(math.log2(budget / _tree.num_bytes(one_lane))), 0), most)
+
+    if jax.default_backend() != "cpu":
+        return within(ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES)
+    lanes = within(max(CPU_BYTES, SHARED_BYTES_FACTOR * _tree.num_bytes(shared)), CPU_MAX_LANES)
+    # Rows that lie a large power of two apart compete for the same few sets of the cache.
+    return lanes - SIMD_LANES if lanes >= 16 * SIMD_LANES else lanes
 
 
 class _Schedule(NamedTuple):

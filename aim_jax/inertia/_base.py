@@ -87,6 +87,17 @@ def weight_at(mu: Weight, count: Array) -> ArrayLike:
     return mu(count) if callable(mu) else mu
 
 
+def secant_pair(step: Tree, grad_change: Tree) -> tuple[Tree, Tree, Array]:
+    """s and y scaled to s.y = 1, and whether s.y was positive. If not, both are zero."""
+    curvature = _tree.dot(step, grad_change)
+    is_convex = (curvature > 0) & jnp.isfinite(curvature)
+    root = jnp.sqrt(jnp.where(is_convex, curvature, 1))
+    step, grad_change = jax.tree.map(
+        lambda x: jnp.where(is_convex, x, 0) / root.astype(x.dtype), (step, grad_change)
+    )
+    return step, grad_change, is_convex
+
+
 def per_block(function: Callable[..., Tree], blockwise: bool, *trees: Tree) -> Tree:
     """Apply `function` to each leaf if `blockwise` (the paper's Adam-mini remark), else once."""
     return jax.tree.map(function, *trees) if blockwise else function(*trees)

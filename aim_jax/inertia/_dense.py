@@ -10,7 +10,7 @@ from jax import Array
 
 from aim_jax import _tree
 from aim_jax._tree import Tree
-from aim_jax.inertia._base import Proposal, Trajectory
+from aim_jax.inertia._base import Proposal, Trajectory, secant_pair
 
 UNROLL_LIMIT = 16  # in a batch, a product this small runs several times faster written out
 
@@ -62,11 +62,11 @@ def _apply(matrix: Array, vector: Array) -> Array:
 
 
 def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
-    step, change = _flatten(trajectory.step), _flatten(trajectory.grad_change)
-    curvature = _tree.dot(step, change)
-    per_curvature = _tree.reciprocal(curvature)  # 0 skips a pair that is not convex
-    change = jnp.where(per_curvature > 0, change * per_curvature, 0)  # now s.y = 1, at any scale
+    """Each factor of the update ends in a division, for XLA then computes it once.
 
+    Anything cheaper it computes again for every entry of the matrix, at several times the cost.
+    """
+    step, change, is_convex = secant_pair(*map(_flatten, (trajectory.step, trajectory.grad_change)))
     # The same weight for the real and the imaginary part.
     metric = _flatten(
         jax.tree.map(
@@ -75,14 +75,16 @@ def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
             vector,
         )
     )
-    first_guess = metric * per_curvature * _tree.reciprocal(_tree.dot(change, metric * change))
+    weight = _tree.dot(change, metric * change)
+    is_guessed = trajectory.restart & is_convex & (metric > 0)
+    first_guess = jnp.where(is_guessed, metric, 0) / jnp.where(is_guessed, weight, 1)
     image = jnp.where(trajectory.restart, first_guess * change, _apply(inverse, change))
-    inverse = jnp.where(
-        trajectory.restart, jnp.eye(len(step), dtype=step.dtype) * first_guess[:, None], inverse
-    )
     predicted = _tree.dot(change, image)
-    # BFGS is slow to correct an inverse that is too small, so scale it up when s.y > y.Hy.
-    growth = jnp.maximum(1, per_curvature * _tree.reciprocal(predicted))
-    partner = (growth * predicted + per_curvature) / 2 * step - growth * image
-    inverse = growth * inverse + (jnp.outer(step, partner) + jnp.outer(partner, step))
+    # BFGS is slow to correct an inverse that is too small, so scale it up when y.Hy < s.y.
+    shortfall = jnp.where((predicted > 0) & (predicted < 1), predicted, 1)
+    partner = ((predicted + shortfall) / 2 * step - image) / shortfall
+    growth = jnp.where(trajectory.restart, 0, 1) / shortfall
+    inverse = jnp.where(growth > 0, growth * inverse, 0)  # a restart must clear even a NaN
+    inverse += jnp.eye(len(step), dtype=step.dtype) * first_guess[:, None]
+    inverse += jnp.outer(step, partner) + jnp.outer(partner, step)
     return Proposal(_unflatten(_apply(inverse, _flatten(vector)), vector), inverse)

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from aim_jax import _tree
 from aim_jax._tree import Tree
-from aim_jax.inertia._base import Proposal, Trajectory
+from aim_jax.inertia._base import Proposal, Trajectory, secant_pair
 
 
 class LimitedMemory(NamedTuple):
@@ -74,12 +74,7 @@ def _update_diagonal(diagonal: Tree, step: Tree, change: Tree) -> Tree:
 
 
 def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
-    curvature = _tree.dot(trajectory.step, trajectory.grad_change)
-    is_convex = (curvature > 0) & jnp.isfinite(curvature)
-    step, change = (
-        _tree.where(is_convex, _tree.scale(lax.rsqrt(curvature), vector), _tree.zeros(vector))
-        for vector in (trajectory.step, trajectory.grad_change)
-    )
+    step, change, is_convex = secant_pair(trajectory.step, trajectory.grad_change)
 
     def write(rows: Array, row: Array) -> Array:
         return lax.dynamic_update_index_in_dim(rows, row, state.slot, 0)
