@@ -26,6 +26,7 @@ PAPER_RATIO_FLOOR = 1e-3  # the authors' code adds this to r, which may be zero 
 
 FLAT_RATIO = 0.1  # below this, the unit rule has hardly felt the curvature and goes further
 VALUE_ULPS = 8  # the rounding error of a typical sum, in units of the last place
+NOISE_FADE = 0.9  # with each search, in case a bump was taken for noise
 NARROW = 2.0  # a bracket whose ends are within this factor is not worth another trial
 
 
@@ -36,10 +37,16 @@ class Settings:
     max_trials: ArrayLike
     rule: str = static()
     acceptance: str = static()
+    # Go on below the parameters' rounding, where a step moves only the smallest of them.
+    is_thorough: bool = static()
 
 
 def checked_settings(
-    rule: str, eta: ArrayLike, acceptance: str, max_trials: ArrayLike = DEFAULT_MAX_TRIALS
+    rule: str,
+    eta: ArrayLike,
+    acceptance: str,
+    max_trials: ArrayLike = DEFAULT_MAX_TRIALS,
+    is_thorough: bool = False,
 ) -> Settings:
     check_choice("rule", rule, ("paper", "unit"))
     check_choice("acceptance", acceptance, ("relaxed", "plain"))
@@ -50,7 +57,7 @@ def checked_settings(
             'acceptance="plain" belongs to the paper\'s step rule: use it with one of the '
             'paper\'s terms, such as inertia="hessian_gradient".'
         )
-    return Settings(eta, max_trials, rule, acceptance)
+    return Settings(eta, max_trials, rule, acceptance, is_thorough)
 
 
 class Point(NamedTuple):
@@ -64,6 +71,7 @@ class Search(NamedTuple):
     low: Array  # the longest that was too short, or 0
     high: Array  # the shortest that was too long, or inf
     num_trials: Array
+    noise: Array  # in the value, as far as trials have shown it
 
 
 class Verdict(NamedTuple):
@@ -74,9 +82,9 @@ class Verdict(NamedTuple):
     ulps: Array  # about how many such roundings the start is from the minimum along the line
 
 
-def begin(step_size: Array) -> Search:
+def begin(step_size: Array, noise: ArrayLike = 0) -> Search:
     low, high = jnp.zeros_like(step_size), jnp.full_like(step_size, jnp.inf)
-    return Search(step_size, low, high, jnp.zeros((), jnp.int32))
+    return Search(step_size, low, high, jnp.zeros((), jnp.int32), low + noise)
 
 
 def trial_params(params: Tree, step_size: Array, direction: Tree) -> Tree:
@@ -84,10 +92,15 @@ def trial_params(params: Tree, step_size: Array, direction: Tree) -> Tree:
     return _tree.round_like(_tree.add_scaled(params, -step_size, direction), params)
 
 
-def ulp(leaf: Array) -> Array:
-    """About the spacing of floats at each entry, with a floor so that zero can be reached."""
+def least_ulp(leaf: Array) -> float:
+    """Entries below this count as zero, so that zero can be reached."""
     eps = _tree.epsilon(leaf)
-    return eps * (abs(_tree.widen(leaf)) + min(eps, float(jnp.finfo(jnp.float32).eps)))
+    return eps * min(eps, float(jnp.finfo(jnp.float32).eps))
+
+
+def _ulp(leaf: Array) -> Array:
+    """About the spacing of floats at each entry."""
+    return _tree.epsilon(leaf) * abs(_tree.widen(leaf)) + least_ulp(leaf)
 
 
 def value_epsilon(*points: Point) -> float:
@@ -134,9 +147,10 @@ def judge(
     is_finite = jnp.isfinite(drop) & jnp.isfinite(descent) & jnp.isfinite(curvature)
     is_visible = descent > 0
 
-    grain = _tree.extent(start.grad, jax.tree.map(ulp, start.params))
+    grain = _tree.extent(start.grad, jax.tree.map(_ulp, start.params))
     eps = value_epsilon(start, trial)
     noise = _value_noise(start, eps, grain, descent / jnp.minimum(abs(ratio), 2), peak_value)
+    noise += search.noise
 
     # Each further trial may change the step more boldly, so that any scale is found in a few.
     boldness = (2 << jnp.minimum(search.num_trials, 11)).astype(dtype)
@@ -150,7 +164,7 @@ def judge(
     else:
         # The descent lemma itself, or its trapezoid form when the values cannot show it.
         required = (1 - eta) * descent
-        is_lost = (required <= noise) & (drop >= -noise)
+        is_lost = ((required <= noise) & (drop >= -noise)) | (drop == 0)
         is_good = jnp.where(is_lost, ratio <= 2 * eta, drop >= required)
         has_room = (search.high > NARROW * size) & (num_trials < settings.max_trials)
         wants_more = (ratio < FLAT_RATIO) & has_room
@@ -158,10 +172,17 @@ def judge(
         shrink = jnp.fmin(shrink, 1 / boldness)
         carried = jnp.ones_like(size)
 
-    too_long = ~is_finite | (is_visible & ~is_good)
-    accepted = ~too_long & is_visible & ~wants_more
+    # On a step so short that the slope hardly changes, a rise far beyond that slope is noise.
+    # The longer steps that it may have spoilt deserve another try.
+    is_cut_short = (search.high < jnp.inf) & is_visible & (abs(ratio) < FLAT_RATIO)
+    is_jolt = (-drop > jnp.maximum(VALUE_ULPS * descent, noise)) & (-drop <= eps**0.5 * peak_value)
+    shows_noise = is_cut_short & is_jolt
+    shown = jnp.where(shows_noise, VALUE_ULPS * -drop, search.noise)
+
+    too_long = ~is_finite | (is_visible & ~is_good & ~shows_noise)
+    accepted = is_finite & is_visible & is_good & ~wants_more
     low = jnp.where(too_long, search.low, size)
-    high = jnp.where(too_long, size, search.high)
+    high = jnp.where(too_long, size, jnp.where(shows_noise, jnp.inf, search.high))
     is_narrow = high <= NARROW * low
     shorter = size * jnp.where(is_finite & (shrink > 0), shrink, boldness**-2)
     longer = size * jnp.where(ratio > 0, jnp.minimum(1 / ratio, boldness**3), boldness**3)
@@ -170,11 +191,11 @@ def judge(
 
     down_to_rounding = too_long & is_finite & (descent <= grain) & (num_trials > 2)
     exhausted = (is_narrow & (size == low)) | (high <= low) | (num_trials >= settings.max_trials)
-    failed = ~accepted & (exhausted | down_to_rounding)
+    failed = ~accepted & (exhausted if settings.is_thorough else exhausted | down_to_rounding)
     largest = float(jnp.finfo(dtype).max)
     search = _tree.where(
         accepted | failed,
-        begin(jnp.where(accepted, jnp.minimum(carried, largest), 1)),
-        Search(jnp.minimum(following, largest), low, high, num_trials),
+        begin(jnp.where(accepted, jnp.minimum(carried, largest), 1), NOISE_FADE * shown),
+        Search(jnp.minimum(following, largest), low, high, num_trials, shown),
     )
     return Verdict(accepted, failed, search, grain, descent / (grain * jnp.maximum(ratio, eps)))

@@ -99,7 +99,9 @@ def checked_method(
     check_count("max_steps", max_steps, 0)
     if not isinstance(max_steps, jax.Array):
         max_steps = min(int(max_steps), MAX_COUNT)
-    return Method(term, checked_settings(term.rule, eta, acceptance), gtol, max_steps)
+    # The default test is content with rounding, but a given gtol may lie below it.
+    search = checked_settings(term.rule, eta, acceptance, is_thorough=gtol is not None)
+    return Method(term, search, gtol, max_steps)
 
 
 def solve(

@@ -10,7 +10,7 @@ from aim_jax import _tree
 from aim_jax._linesearch import VALUE_ULPS, Point, Verdict, value_epsilon
 from aim_jax._tree import Tree
 
-NEGLIGIBLE_ULPS = 4  # a step this short is rounding, not progress
+NEGLIGIBLE_ULPS = 2  # a step this short is rounding, not progress
 WARM_ULPS = 128  # a start this near the minimum along the first line may be an earlier solution
 RECORD_SHARE = 0.9  # of the least gradient norm so far, to count as progress
 

@@ -3,7 +3,7 @@
 import argparse
 import functools
 import multiprocessing
-import resource
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -91,6 +91,15 @@ def _chain(x: Array) -> Array:
     return jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum(x**4) - x[0]
 
 
+def _peak_bytes() -> float:
+    """On the accelerator, or else on a Linux host. `ru_maxrss` would include the parent's peak."""
+    if on_device := jax.devices()[0].memory_stats():
+        return on_device["peak_bytes_in_use"]
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(r"VmHWM:\s*(\d+) kB", status.read_text())
+    return 1024 * int(found[1]) if found else np.nan
+
+
 def _time_and_memory(kind: str, size: int) -> tuple[float, float]:
     jax.config.update("jax_enable_x64", True)
     if kind == "problems":
@@ -105,9 +114,7 @@ def _time_and_memory(kind: str, size: int) -> tuple[float, float]:
     )
     (timing,) = race({kind: functools.partial(compiled, *problem[1:])}, rounds=1).values()
     seconds = timing.seconds / (1 if kind == "problems" else int(timing.result.num_steps))
-    on_device = jax.devices()[0].memory_stats()
-    on_host = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, (on_device["peak_bytes_in_use"] if on_device else on_host) / 2**20
+    return seconds, _peak_bytes() / 2**20
 
 
 def growth(_: Path) -> None:

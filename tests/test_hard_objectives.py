@@ -33,6 +33,9 @@ OBJECTIVES = {
     "rosenbrock": lambda x: rosenbrock(x, 10.0),
     "cusp": lambda x: jnp.abs(x[0]) ** 1.5 + (x[1] - 1) ** 2,
     "noise": lambda x: jnp.sum((x + 1) ** 2 + (x - 1) ** 2),
+    # Near their minima, these values are only the rounding of far larger terms.
+    "rastrigin": lambda x: 20 + jnp.sum(x**2 - 10 * jnp.cos(2 * x)),
+    "divergence": lambda x: jnp.sum(jnp.exp(x - 0.7) - 1 - (x - 0.7)),
 }
 ROOT = -0.35173371124919584  # of 2 x + exp(x)
 
@@ -53,6 +56,8 @@ SOLVABLE = [
     ("exponential", [2, -3], ROOT, 1e9, 1e6),
     ("cancelling", [2, -3], 1 / 3, 1, 0),
     ("noise", [0.3, -0.7], 0, 1, 0),
+    ("rastrigin", [0.3, -0.4], 0, 1, 0),
+    ("divergence", [2, -3], 0.7, 1, 0),
     ("quartic", [2, -3], 0.5, 1, 0),
     ("well", [3, 3.5], 1, 1, 0),
     ("rosenbrock", [-1.2, 1], 1, 1, 0),
