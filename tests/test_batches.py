@@ -163,3 +163,21 @@ def test_badly_scaled_float32_fits_reach_the_least_squares_optimum(name):
     solution = aim_jax.solve(fun, x0, args, in_axes=0)
     assert solution.converged.all()
     assert fits.are_solved(fits.MODELS[name], solution.params, *args).all()
+
+
+def test_a_wild_start_does_not_loosen_the_default_test():
+    model = fits.MODELS["power law"]
+    fun, x0, (observed,) = fits.batch(model, 1500, "float32")
+    is_wild = jax.vmap(fun)(x0, observed) > 1e15
+    solution = aim_jax.solve(fun, x0[is_wild], (observed[is_wild],), in_axes=0)
+    solved = fits.are_solved(model, solution.params, observed[is_wild])
+    # Which fit ends in a valley too flat for float32 depends on the processor's rounding.
+    assert solved.sum() >= 20 and np.sum(solution.converged & ~solved) <= 1
+
+
+def test_a_given_gtol_is_pursued_below_the_parameters_rounding():
+    def rank_one(x):  # ARGLINB, from CUTEst
+        return jnp.sum((jnp.arange(1, 101) * (jnp.arange(1, 51) @ x) - 1) ** 2)
+
+    starts = 1 + 0.1 * np.random.default_rng(0).normal(size=(128, 50))
+    assert aim_jax.solve(rank_one, starts, in_axes=0, gtol=1e-6).converged.mean() > 0.93
