@@ -19,7 +19,7 @@ from benchmarks import batches, measure, peers, workloads
 from benchmarks.measure import print_table, race
 from benchmarks.workloads import GTOL, Workload
 
-STRAGGLER_STEEPNESS = 3e7  # over a hundred times the steps
+STRAGGLER_STEEPNESS = 5e6  # just over a hundred times the steps
 STEPS = 20  # of the large problem: enough to fill the limited memory
 
 
