@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+# SciPy's BLAS threads spin for a while after a call, which can double the next contestant's time.
+SETTLE_SECONDS = 0.25
+
 
 class Timing(NamedTuple):
     seconds: float  # warm, the median
@@ -26,6 +29,17 @@ def _once(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
+def _once_settled(run: Callable[[], Any], last_seconds: float = np.inf) -> tuple[float, Any]:
+    """Time a run once the one before has died down. A short one repeats meanwhile, to stay warm."""
+    if last_seconds > SETTLE_SECONDS:
+        time.sleep(SETTLE_SECONDS)
+    else:
+        spent = 0.0
+        while spent < SETTLE_SECONDS:
+            spent += _once(run)[0]
+    return _once(run)
+
+
 def race(
     contestants: Mapping[Any, Callable[[], Any]], rounds: int = 7, budget_seconds: float = 2.5
 ) -> dict[Any, Timing]:
@@ -33,12 +47,12 @@ def race(
 
     One that has used up its budget sits out the further rounds.
     """
-    firsts = {name: _once(run) for name, run in contestants.items()}
+    firsts = {name: _once_settled(run) for name, run in contestants.items()}
     times: dict[Any, list[float]] = {name: [] for name in contestants}
     for _ in range(rounds):
         for name, run in contestants.items():
             if sum(times[name]) < budget_seconds:
-                times[name].append(_once(run)[0])
+                times[name].append(_once_settled(run, min(times[name], default=np.inf))[0])
     return {name: Timing(float(np.median(times[name])), *firsts[name]) for name in contestants}
 
 

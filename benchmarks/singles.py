@@ -69,7 +69,6 @@ def _race(problem: Workload) -> dict[str, Timing]:
                 "L-BFGS-B", lambda x: evaluate(x, problem.args), problem.x0
             ),
         },
-        rounds=5,
         budget_seconds=1.0,
     )
 
@@ -115,7 +114,7 @@ def run_small() -> None:
                 ).x
             ),
         },
-        rounds=300,
+        rounds=41,
     )
     print_table(
         "2-D Rosenbrock, called from Python",
