@@ -20,6 +20,7 @@ TRIPS_PER_ROUND = 3  # between refills: fewer costs copying, more leaves lanes i
 
 # The lanes' data and state should stay near a CPU's cache, or keep an accelerator busy.
 CPU_BYTES, CPU_MAX_LANES = 2**22, 256
+SPREAD_CPU_BYTES = 2**20  # for each of several CPU devices, since they share that cache
 SIMD_LANES = 8
 ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES = 2**29, 2**16
 # A large shared argument is read once for all lanes, which repays lanes that miss the cache.
@@ -32,7 +33,10 @@ def default_lanes(one_lane: Tree, shared: Tree) -> int:
 
     if jax.default_backend() != "cpu":
         return within(ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES)
-    lanes = within(max(CPU_BYTES, SHARED_BYTES_FACTOR * _tree.num_bytes(shared)), CPU_MAX_LANES)
+    mesh = jax.sharding.get_abstract_mesh()
+    is_spread = any(mesh.shape[name] > 1 for name in mesh.manual_axes)
+    budget = SPREAD_CPU_BYTES if is_spread else CPU_BYTES
+    lanes = within(max(budget, SHARED_BYTES_FACTOR * _tree.num_bytes(shared)), CPU_MAX_LANES)
     # Rows that lie a large power of two apart compete for the same few sets of the cache.
     return lanes - SIMD_LANES if lanes >= 16 * SIMD_LANES else lanes
 
