@@ -32,6 +32,13 @@ def _only_if(converged: Array, tangent: Tree) -> Tree:
     )
 
 
+def _taint(converged: Array, tangents: Tree) -> Array:
+    """Zero, or NaN if a failed problem's inputs move, even where its last point ignores them."""
+    # A constant flag keeps shared inputs from being copied per problem.
+    marks = (_only_if(jnp.asarray(False), dx).real.sum() for dx in jax.tree.leaves(tangents))
+    return jnp.where(converged, 0, sum(marks))
+
+
 def _solve_hessian(product: Operator, rhs: Tree, converged: Array) -> Tree:
     eps = _tree.epsilon(_tree.widen(rhs))
     # Exact arithmetic would need n products; rounding and bad scaling call for more.
@@ -76,7 +83,10 @@ def _tangents(
     slopes = jax.grad(lambda moving: fun(params, moving)[0])(moving)
     d_value = _tree.dot(_tree.conj(slopes), tangents).astype(problem.outputs[0].dtype)
     _, d_aux = jax.jvp(lambda *at: _inexact(fun(*at)[1]), (params, moving), (d_params, tangents))
-    return d_params, *jax.tree.map(lambda dx: _only_if(converged, dx), (d_value, d_aux))
+    taint = _taint(converged, tangents)
+    return jax.tree.map(
+        lambda dx: _only_if(converged, dx + taint.astype(dx.dtype)), (d_params, d_value, d_aux)
+    )
 
 
 def _inexact(tree: Tree) -> Tree:

@@ -102,6 +102,16 @@ def test_too_few_steps_or_a_singular_hessian_give_nan():
     assert np.isnan(valley(1.0))
 
 
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_an_unconverged_point_that_ignores_the_input_gives_nan(differentiate):
+    # At x = 0 neither the value nor the gradient moves with a, though the minimiser does.
+    def outputs(a):
+        solution = solve(lambda x, a: a * x**2 - x, 0.0, (a,), max_steps=0)
+        return solution.params, solution.value
+
+    assert np.isnan(differentiate(outputs)(2.0)).all()
+
+
 def test_the_start_has_no_derivative():
     assert jax.grad(lambda x0: solve(log_problem, x0, (2.0,)).params)(0.3) == 0
 
