@@ -39,7 +39,7 @@ def _taint(converged: Array, tangents: Tree) -> Array:
     return jnp.where(converged, 0, sum(marks))
 
 
-def _solve_hessian(product: Operator, rhs: Tree, converged: Array) -> Tree:
+def _solve_hessian(product: Operator, rhs: Tree, is_minimiser: Array) -> Tree:
     eps = _tree.epsilon(_tree.widen(rhs))
     # Exact arithmetic would need n products; rounding and bad scaling call for more.
     max_products = min(100 + 20 * sum(x.size for x in jax.tree.leaves(rhs)), 2**31 - 1)
@@ -49,11 +49,11 @@ def _solve_hessian(product: Operator, rhs: Tree, converged: Array) -> Tree:
             return _tree.widen(_tree.conj(product(_tree.round_like(vector, rhs))))
 
         target = _tree.widen(_tree.conj(rhs))
-        budget = jnp.where(converged, max_products, 0)
+        budget = jnp.where(is_minimiser, max_products, 0)
         result, _ = conjugate_gradients(hessian, target, 0.0, eps, budget)
         # A singular or indefinite Hessian leaves a residual.
         residual = _tree.norm(_tree.sub(hessian(result), target))
-        is_sound = converged & (residual <= eps ** (1 / 3) * _tree.norm(target))
+        is_sound = is_minimiser & (residual <= eps ** (1 / 3) * _tree.norm(target))
         return _nan_unless(is_sound, _tree.round_like(result, rhs), rhs)
 
     return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
@@ -67,7 +67,7 @@ def _hessian_product(grad_fn: Operator, params: Tree) -> Operator:
 
 
 def _tangents(
-    problem: Problem, params: Tree, converged: Array, inputs: list[Any], tangents: list[Any]
+    problem: Problem, params: Tree, is_minimiser: Array, inputs: list[Any], tangents: list[Any]
 ) -> tuple[Tree, Array, Any]:
     """The tangents of one problem's params, value and aux. Fixed inputs have None."""
     moving = [None if dx is None else x for x, dx in zip(inputs, tangents, strict=True)]
@@ -78,15 +78,12 @@ def _tangents(
     grad_fn = jax.grad(lambda *point: fun(*point)[0])
     _, pull = jax.jvp(lambda moving: grad_fn(params, moving), (moving,), (tangents,))
     product = _hessian_product(lambda params: grad_fn(params, moving), params)
-    d_params = _solve_hessian(product, jax.tree.map(jnp.negative, pull), converged)
+    d_params = _solve_hessian(product, jax.tree.map(jnp.negative, pull), is_minimiser)
 
     slopes = jax.grad(lambda moving: fun(params, moving)[0])(moving)
     d_value = _tree.dot(_tree.conj(slopes), tangents).astype(problem.outputs[0].dtype)
     _, d_aux = jax.jvp(lambda *at: _inexact(fun(*at)[1]), (params, moving), (d_params, tangents))
-    taint = _taint(converged, tangents)
-    return jax.tree.map(
-        lambda dx: _only_if(converged, dx + taint.astype(dx.dtype)), (d_params, d_value, d_aux)
-    )
+    return d_params, d_value, d_aux
 
 
 def _inexact(tree: Tree) -> Tree:
@@ -113,8 +110,12 @@ def differentiable(
             return solution, zeros
 
         def for_one(params: Tree, converged: Array, rows: list[Any], d_rows: list[Any]) -> Any:
-            both = Split(rows, inputs.shared).merge(), Split(d_rows, moving.shared).merge()
-            return _tangents(problem, params, converged, *both)
+            own, d_own = Split(rows, inputs.shared).merge(), Split(d_rows, moving.shared).merge()
+            outputs = _tangents(problem, params, solution.converged.any(), own, d_own)
+            taint = _taint(converged, d_own)
+            return jax.tree.map(
+                lambda dx: _only_if(converged, dx + taint.astype(dx.dtype)), outputs
+            )
 
         converged, params, rows = solution.converged, solution.params, inputs.mapped
         if converged.ndim and converged.size:

@@ -94,6 +94,7 @@ def test_masking_failed_problems_keeps_a_shared_gradient_finite():
 
     own = jnp.array([2.0, np.nan, -1.0, 3.0])
     assert_close(jax.grad(total)(1.0, own), 2 - 2 * np.log(2) - 3 * np.log(3))
+    assert_close(jax.jit(jax.grad(jax.grad(total)))(1.0, own), -2.0 - 2 - 3)
 
 
 def test_too_few_steps_or_a_singular_hessian_give_nan():
