@@ -1,0 +1,72 @@
+"""The runs whose states are stored here, one folder for each format version.
+
+To store a release, install it and run `python tests/stored/runs.py tests/stored/VERSION`.
+"""
+
+import pickle
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+
+import aim_jax
+
+NAMES = "velocity acceleration displacement quasi_newton hessian_gradient multisecant krylov"
+TERMS = {name: name for name in NAMES.split()} | {
+    "limited": aim_jax.inertia.multisecant(memory=3),
+    "custom": aim_jax.inertia.custom(lambda now, x0: (now.params - x0, x0), init=lambda x: x),
+}
+START = np.array([-1.2, 1.0, 0.3])
+
+
+def valley(x):
+    return jnp.sum(10 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def fresh(term):
+    return {"params": jnp.array(START), "state": aim_jax.aim(term).init(jnp.array(START))}
+
+
+def five_steps(term, run):
+    def step(_, run):
+        params, state = run["params"], run["state"]
+        value, grad = aim_jax.value_and_grad_from_state(valley)(params, state=state)
+        updates, state = aim_jax.aim(term).update(
+            grad, state, params, value=value, grad=grad, value_fn=valley
+        )
+        return {"params": params + updates, "state": state}
+
+    return jax.lax.fori_loop(0, 5, step, run)
+
+
+def solution():
+    return aim_jax.solve(valley, START, history="params", max_steps=5, gtol=1e-9)
+
+
+def leaves(tree):
+    return {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(tree)}
+
+
+def store(folder):
+    runs = {name: five_steps(term, fresh(term)) for name, term in TERMS.items()}
+    later = {name: five_steps(term, runs[name])["params"] for name, term in TERMS.items()}
+    stored = {"runs": runs, "solution": solution()}
+    folder.mkdir()
+    (folder / "stored.pickle").write_bytes(pickle.dumps(stored))
+    np.savez_compressed(folder / "leaves.npz", **leaves(stored))
+    np.savez_compressed(folder / "five_steps_later.npz", **later)
+    with tempfile.TemporaryDirectory() as scratch:
+        with ocp.StandardCheckpointer() as checkpointer:
+            checkpointer.save(Path(scratch, "orbax"), stored)
+        Path(scratch, "orbax", "commit_success.txt").write_text("")  # it names the scratch folder
+        shutil.make_archive(folder / "orbax", "zip", Path(scratch, "orbax"))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    store(Path(sys.argv[1]))
