@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from aim_jax import Solution, Status, problems, solve
-from aim_jax._direction import NAMED_TERMS
-from aim_jax._solve import DEFAULT_MAX_STEPS
+from aim_jax._iteration.method import DEFAULT_MAX_STEPS
+from aim_jax._step.direction import NAMED_TERMS
 
 BATCH_SIZE = 1000
 COLUMNS = f"{'steps':>7}{'evals':>7}{'hvps':>7}{'grad norm':>11}"

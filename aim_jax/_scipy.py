@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aim_jax import _iterate
-from aim_jax._linesearch import DEFAULT_ETA, Point
-from aim_jax._solution import Status
-from aim_jax._solve import DEFAULT_MAX_STEPS, checked_method
+from aim_jax._iteration import trip
+from aim_jax._iteration.method import DEFAULT_MAX_STEPS, Method, checked_method
+from aim_jax._results.status import Status
+from aim_jax._step.linesearch import DEFAULT_ETA
+from aim_jax._step.trial import Point
 from aim_jax.inertia import Term
 
 DIFFERENCE_GTOL = 1e-5  # SciPy's own; a differenced gradient is too noisy for the default test
@@ -64,12 +65,12 @@ def _refuse(*_: Any) -> Any:
     raise _NeedsProducts
 
 
-_ask = jax.jit(_iterate.ask)
+_ask = jax.jit(trip.ask)
 
 
 @jax.jit
-def _tell(method: _iterate.Method, state: _iterate.State, trial: Point) -> _iterate.State:
-    return _iterate.tell(method, _iterate.Objective(_refuse, _refuse), state, trial, None)
+def _tell(method: Method, state: trip.State, trial: Point) -> trip.State:
+    return trip.tell(method, trip.Objective(_refuse, _refuse), state, trial, None)
 
 
 def _notify(callback: Callable[..., Any], result: Any) -> bool:
@@ -137,14 +138,14 @@ def scipy_method(
     # A schedule is no argument for a jitted function.
     is_traceable, stopped = not any(map(callable, jax.tree.leaves(method))), False
 
-    def summarize(state: _iterate.State) -> Any:
+    def summarize(state: trip.State) -> Any:
         x, value, grad = map(np.array, state.point)
         counts = {"nit": int(state.num_steps), "nfev": evaluate.nfev, "njev": evaluate.njev}
         return OptimizeResult(x=x, fun=float(value), jac=grad, **counts)
 
     with jax.enable_x64(True):
-        state = _iterate.start(method, jnp.asarray(x0, float), jnp.zeros((), float), None)
-        while int(state.status) == _iterate.RUNNING and not stopped:
+        state = trip.start(method, jnp.asarray(x0, float), jnp.zeros((), float), None)
+        while int(state.status) == trip.RUNNING and not stopped:
             before, (trial, _) = state, evaluate(_ask(state))
             if is_traceable:
                 try:
@@ -153,8 +154,8 @@ def scipy_method(
                     is_traceable = False
             if not is_traceable:
                 with jax.disable_jit():
-                    objective = _iterate.Objective(evaluate, lambda *_: False)
-                    state = _iterate.tell(method, objective, before, trial, None)
+                    objective = trip.Objective(evaluate, lambda *_: False)
+                    state = trip.tell(method, objective, before, trial, None)
             if callback is not None and int(state.num_steps) > int(before.num_steps):
                 stopped = _notify(callback, summarize(state))
 

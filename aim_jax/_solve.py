@@ -8,22 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from aim_jax import _arguments, _batch, _devices, _implicit, _problem, _single
-from aim_jax._arguments import Skeleton
-from aim_jax._checks import check_choice, check_count, check_number
-from aim_jax._direction import resolve_term
-from aim_jax._hessian import ForwardModeCheck
-from aim_jax._history import Watch
-from aim_jax._iterate import Method
-from aim_jax._linesearch import DEFAULT_ETA, checked_settings
-from aim_jax._problem import Split
-from aim_jax._progress import Progress
-from aim_jax._solution import Solution
-from aim_jax._tree import Tree
+from aim_jax._base.checks import check_choice, check_count
+from aim_jax._base.hessian import ForwardModeCheck
+from aim_jax._base.trees import Tree
+from aim_jax._iteration.method import DEFAULT_MAX_STEPS, checked_method
+from aim_jax._results.solution import Solution
+from aim_jax._run import arguments, batch, implicit, single
+from aim_jax._run import devices as _devices
+from aim_jax._run import problem as _problem
+from aim_jax._run.arguments import Skeleton
+from aim_jax._run.history import Watch
+from aim_jax._run.problem import Split
+from aim_jax._run.progress import Progress
+from aim_jax._step.linesearch import DEFAULT_ETA
 from aim_jax.inertia import Term
 
-DEFAULT_MAX_STEPS = 10_000
-MAX_COUNT = 2**31 - 2  # counters are int32
 CACHED_PROGRAMS = 32  # bounds the memory held for closures that never come back
 
 
@@ -57,7 +56,7 @@ def _program(call: _Call) -> Callable[[list[Any], list[Any], list[Any]], Solutio
         return user_fun(params if is_plain else call.x0.fill(params), *args)
 
     def aim_solve(params: list[Any], data: list[Any], numbers: list[Any]) -> Solution:
-        arrays = [*map(_arguments.as_float, params), *data]
+        arrays = [*map(arguments.as_float, params), *data]
         pairs = list(zip(arrays, call.axes or [None] * len(arrays), strict=True))
         inputs = Split(
             [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs],
@@ -73,10 +72,10 @@ def _program(call: _Call) -> Callable[[list[Any], list[Any], list[Any]], Solutio
             def run(inputs: Split, numbers: list[Any]) -> Solution:
                 method = call.method.fill(numbers)
                 if size is None:
-                    return _single.run(problem, method, inputs.shared, watch)
-                return _batch.run(problem, method, inputs, watch, call.lanes)
+                    return single.run(problem, method, inputs.shared, watch)
+                return batch.run(problem, method, inputs, watch, call.lanes)
 
-            return _implicit.differentiable(problem, run)(inputs, numbers)
+            return implicit.differentiable(problem, run)(inputs, numbers)
 
         if call.placement and size:
             solution = _devices.spread(solve_locally, call.placement, inputs, numbers)
@@ -87,21 +86,6 @@ def _program(call: _Call) -> Callable[[list[Any], list[Any], list[Any]], Solutio
         return solution
 
     return jax.jit(aim_solve)
-
-
-def checked_method(
-    inertia: str | Term, gtol: Any, max_steps: Any, eta: ArrayLike, acceptance: str
-) -> Method:
-    term = resolve_term(inertia)
-    if gtol is not None:
-        check_number("gtol", gtol, lambda gtol: gtol >= 0, "None or a non-negative number")
-        gtol = float(gtol) if isinstance(gtol, int) else gtol
-    check_count("max_steps", max_steps, 0)
-    if not isinstance(max_steps, jax.Array):
-        max_steps = min(int(max_steps), MAX_COUNT)
-    # The default test is content with rounding, but a given gtol may lie below it.
-    search = checked_settings(term.rule, eta, acceptance, is_thorough=gtol is not None)
-    return Method(term, search, gtol, max_steps)
 
 
 def solve(
@@ -163,12 +147,12 @@ def solve(
     if lanes is not None:
         check_count("lanes", lanes, 1)
 
-    params, x0_skeleton = _arguments.split_params(x0)
-    data, data_skeleton = _arguments.split((fun, args))
-    numbers, method_skeleton = _arguments.split(method, lambda leaf: not callable(leaf))
+    params, x0_skeleton = arguments.split_params(x0)
+    data, data_skeleton = arguments.split((fun, args))
+    numbers, method_skeleton = arguments.split(method, lambda leaf: not callable(leaf))
     axes = placement = None
     if in_axes is not None:
-        given, num_x0 = _arguments.batch_axes(in_axes, x0, args), len(x0_skeleton.statics)
+        given, num_x0 = arguments.batch_axes(in_axes, x0, args), len(x0_skeleton.statics)
         of_data = [None] * len(jax.tree.leaves(fun)) + given[num_x0:]
         axes = (*x0_skeleton.select(given[:num_x0]), *data_skeleton.select(of_data))
         placement = _devices.find_placement(devices, params + data, axes)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from aim_jax._checks import check_choice, import_extra
-from aim_jax._solution import Solution
+from aim_jax._base.checks import check_choice, import_extra
+from aim_jax._results.solution import Solution
 
 __all__ = ["convergence", "path"]
 

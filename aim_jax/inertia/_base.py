@@ -10,19 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from aim_jax import _tree
-from aim_jax._checks import check_number
-from aim_jax._hessian import Hessian
-from aim_jax._tree import Tree
+from aim_jax._base import trees
+from aim_jax._base.checks import check_number
+from aim_jax._base.hessian import Hessian
+from aim_jax._base.trees import Tree, static
 
 Weight = ArrayLike | Callable[[Array], ArrayLike]
 
 DEFAULT_MU = 0.75  # Algorithm 1
-
-
-def static() -> Any:
-    """A field of a term that shapes the compiled program. Other fields may be traced."""
-    return dataclasses.field(metadata={"static": True})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +84,7 @@ def weight_at(mu: Weight, count: Array) -> ArrayLike:
 
 def secant_pair(step: Tree, grad_change: Tree) -> tuple[Tree, Tree, Array]:
     """s and y scaled to s.y = 1, and whether s.y was positive. If not, both are zero."""
-    curvature = _tree.dot(step, grad_change)
+    curvature = trees.dot(step, grad_change)
     is_convex = (curvature > 0) & jnp.isfinite(curvature)
     root = jnp.sqrt(jnp.where(is_convex, curvature, 1))
     step, grad_change = jax.tree.map(
@@ -106,10 +101,10 @@ def per_block(function: Callable[..., Tree], blockwise: bool, *trees: Tree) -> T
 def bend(vector: Tree, inertia: Tree, mu: ArrayLike) -> Tree:
     """d = g - mu (m.g / m.m) m, or g where m is zero or not finite, or mu is outside [0, 1)."""
     # Only the direction of m matters, so no threshold on its size is needed.
-    inertia = _tree.scale(_tree.reciprocal(_tree.sum_abs(inertia)), inertia)
-    share = mu * _tree.dot(inertia, vector) / _tree.dot(inertia, inertia)
+    inertia = trees.scale(trees.reciprocal(trees.sum_abs(inertia)), inertia)
+    share = mu * trees.dot(inertia, vector) / trees.dot(inertia, inertia)
     usable = jnp.isfinite(share) & (jnp.asarray(mu) >= 0) & (jnp.asarray(mu) < 1)
-    return _tree.where(usable, _tree.add_scaled(vector, -share, inertia), vector)
+    return trees.where(usable, trees.add_scaled(vector, -share, inertia), vector)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from aim_jax import _tree
-from aim_jax._tree import Tree
+from aim_jax._base import trees
+from aim_jax._base.trees import Tree, static
 from aim_jax.inertia._base import (
     DEFAULT_MU,
     Proposal,
@@ -18,7 +18,6 @@ from aim_jax.inertia._base import (
     Weight,
     WeightedTerm,
     check_mu,
-    static,
 )
 
 
@@ -40,7 +39,7 @@ class Custom(WeightedTerm):
         if self.init_fn is None:
             inertia = self.inertia_fn(trajectory)
         else:
-            state = _tree.where(trajectory.restart, self.init(trajectory.params), state)
+            state = trees.where(trajectory.restart, self.init(trajectory.params), state)
             result = self.inertia_fn(trajectory, state)
             if not (isinstance(result, tuple) and len(result) == 2):
                 raise TypeError("With init, a custom term must return a pair (m, new_state).")

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aim_jax import _tree
-from aim_jax._tree import Tree
+from aim_jax._base import trees
+from aim_jax._base.trees import Tree
 from aim_jax.inertia._base import Proposal, Trajectory, secant_pair
 
 UNROLL_LIMIT = 16  # in a batch, a product this small runs several times faster written out
@@ -20,14 +20,14 @@ def num_reals(params: Tree) -> int:
 
 
 def _replicate(leaf: Array) -> Array:
-    if not _tree.is_explicitly_sharded(leaf):
+    if not trees.is_explicitly_sharded(leaf):
         return leaf
     return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.update(spec=jax.P()))
 
 
 def _flatten(tree: Tree) -> Array:
     """One real vector. `ravel_pytree` would keep it complex, where BFGS is not linear."""
-    dtype, tree = _tree.scalar_dtype(tree), jax.tree.map(_replicate, tree)
+    dtype, tree = trees.scalar_dtype(tree), jax.tree.map(_replicate, tree)
     parts = [
         part.astype(dtype).ravel()
         for leaf in jax.tree.leaves(tree)
@@ -43,7 +43,7 @@ def _unflatten(flat: Array, like: Tree) -> Tree:
         if jnp.iscomplexobj(leaf):
             part = jax.lax.complex(*jnp.split(part, 2))
         part = part.reshape(leaf.shape).astype(leaf.dtype)
-        if _tree.is_explicitly_sharded(leaf):
+        if trees.is_explicitly_sharded(leaf):
             return jax.sharding.reshard(part, jax.typeof(leaf).sharding)
         return part
 
@@ -52,7 +52,7 @@ def _unflatten(flat: Array, like: Tree) -> Tree:
 
 
 def init(params: Tree) -> Array:
-    return jnp.zeros((num_reals(params),) * 2, _tree.scalar_dtype(params))
+    return jnp.zeros((num_reals(params),) * 2, trees.scalar_dtype(params))
 
 
 def _apply(matrix: Array, vector: Array) -> Array:
@@ -75,11 +75,11 @@ def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
             vector,
         )
     )
-    weight = _tree.dot(change, metric * change)
+    weight = trees.dot(change, metric * change)
     is_guessed = trajectory.restart & is_convex & (metric > 0)
     first_guess = jnp.where(is_guessed, metric, 0) / jnp.where(is_guessed, weight, 1)
     image = jnp.where(trajectory.restart, first_guess * change, _apply(inverse, change))
-    predicted = _tree.dot(change, image)
+    predicted = trees.dot(change, image)
     # BFGS is slow to correct an inverse that is too small, so scale it up when y.Hy < s.y.
     shortfall = jnp.where((predicted > 0) & (predicted < 1), predicted, 1)
     partner = ((predicted + shortfall) / 2 * step - image) / shortfall

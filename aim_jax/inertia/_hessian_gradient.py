@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 
-from aim_jax import _tree
-from aim_jax._checks import check_number
-from aim_jax._tree import Tree
+from aim_jax._base import trees
+from aim_jax._base.checks import check_number
+from aim_jax._base.trees import Tree
 from aim_jax.inertia._base import (
     DEFAULT_MU,
     Proposal,
@@ -29,7 +29,7 @@ class HessianGradient(WeightedTerm):
 
     def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
         if self.spacing is None:
-            inertia = trajectory.hvp(_tree.normalize(trajectory.grad))
+            inertia = trajectory.hvp(trees.normalize(trajectory.grad))
         else:
             inertia = trajectory._hessian().difference(trajectory.grad, self.spacing)
         return Proposal(self.bend(trajectory, vector, inertia), state, 1)

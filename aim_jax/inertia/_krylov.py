@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from aim_jax import _tree
-from aim_jax._checks import check_count, check_number
-from aim_jax._hessian import conjugate_gradients
-from aim_jax._tree import Tree
+from aim_jax._base import trees
+from aim_jax._base.checks import check_count, check_number
+from aim_jax._base.hessian import conjugate_gradients
+from aim_jax._base.trees import Tree
 from aim_jax.inertia._base import Proposal, Term, Trajectory
 
 RELAXATION = 0.5  # sqrt(L) shrinks by this after a full step, so that Newton's method takes over
@@ -34,14 +34,14 @@ class Krylov(Term):
     rule = "unit"
 
     def init(self, params: Tree) -> KrylovState:
-        dtype = _tree.scalar_dtype(params)
+        dtype = trees.scalar_dtype(params)
         return KrylovState(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     def propose(self, state: KrylovState, trajectory: Trajectory, vector: Tree) -> Proposal:
-        root_norm = jnp.sqrt(_tree.norm(trajectory.grad))
+        root_norm = jnp.sqrt(trees.norm(trajectory.grad))
         if self.lipschitz is None:
             # A step that the search had to cut means too little damping, and the reverse.
-            cut = state.length / _tree.norm(trajectory.step)
+            cut = state.length / trees.norm(trajectory.step)
             correction = jnp.clip(cut, 1 / MAX_CORRECTION, MAX_CORRECTION)
             adapted = state.root_lipschitz * correction * jnp.where(cut < 1.1, RELAXATION, 2)
             # L = |g| to begin with, which bounds the first step's length by 1 at any scale.
@@ -51,7 +51,7 @@ class Krylov(Term):
         direction, num_hvps = conjugate_gradients(
             trajectory._hessian().operator(), vector, root * root_norm, self.rtol, self.max_degree
         )
-        return Proposal(direction, KrylovState(root, _tree.norm(direction)), num_hvps)
+        return Proposal(direction, KrylovState(root, trees.norm(direction)), num_hvps)
 
 
 def krylov(max_degree: int = 250, rtol: float = 0.03, lipschitz: ArrayLike | None = None) -> Term:

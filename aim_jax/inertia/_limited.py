@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from aim_jax import _tree
-from aim_jax._tree import Tree
+from aim_jax._base import trees
+from aim_jax._base.trees import Tree
 from aim_jax.inertia._base import Proposal, Trajectory, secant_pair
 
 
@@ -33,10 +33,10 @@ class LimitedMemory(NamedTuple):
 
 def init(params: Tree, memory: int) -> LimitedMemory:
     def ring() -> Tree:
-        return jax.tree.map(lambda x: lax.broadcast(x, (memory + 1,)), _tree.zeros(params))
+        return jax.tree.map(lambda x: lax.broadcast(x, (memory + 1,)), trees.zeros(params))
 
-    triangle = jnp.zeros((memory + 1, memory + 1), _tree.scalar_dtype(params))
-    diagonal = jax.tree.map(jnp.real, _tree.zeros(params))
+    triangle = jnp.zeros((memory + 1, memory + 1), trees.scalar_dtype(params))
+    diagonal = jax.tree.map(jnp.real, trees.zeros(params))
     return LimitedMemory(ring(), ring(), triangle, diagonal, jnp.zeros((), jnp.int32))
 
 
@@ -44,12 +44,12 @@ def _dots(ring: Tree, vector: Tree) -> Array:
     """The inner product of `vector` with each row."""
 
     def dots(rows: Array, leaf: Array) -> Array:
-        if _tree.is_explicitly_sharded(leaf):
+        if trees.is_explicitly_sharded(leaf):
             return jnp.sum(rows * leaf[None], axis=range(1, rows.ndim))
         return jnp.tensordot(rows, leaf, leaf.ndim, precision="highest")
 
-    dtype = _tree.scalar_dtype(vector)
-    parts = jax.tree.leaves(jax.tree.map(dots, ring, _tree.conj(vector)))
+    dtype = trees.scalar_dtype(vector)
+    parts = jax.tree.leaves(jax.tree.map(dots, ring, trees.conj(vector)))
     return functools.reduce(operator.add, (part.real.astype(dtype) for part in parts))
 
 
@@ -62,13 +62,13 @@ def _mix(weights: Array, ring: Tree) -> Tree:
 
 def _update_diagonal(diagonal: Tree, step: Tree, change: Tree) -> Tree:
     """The diagonal of the BFGS update of H0^-1, sized to the pair (Gilbert and Lemarechal)."""
-    sized = _tree.scale(1 / _tree.dot(change, _tree.multiply(diagonal, change)), diagonal)
+    sized = trees.scale(1 / trees.dot(change, trees.multiply(diagonal, change)), diagonal)
     image = jax.tree.map(lambda s, d: s / d.astype(s.dtype), step, sized)
-    curvature = _tree.dot(step, image)
+    curvature = trees.dot(step, image)
 
     def update(d: Array, s: Array, image: Array, y: Array) -> Array:
         factor = 1 - (s.conj() * image).real / curvature.astype(d.dtype) + abs(y) * d * abs(y)
-        return d / jnp.maximum(factor, _tree.epsilon(d))
+        return d / jnp.maximum(factor, trees.epsilon(d))
 
     return jax.tree.map(update, sized, step, image, change)
 
@@ -91,16 +91,16 @@ def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
     triangle = jnp.where((slots == slot)[None, :] | (slots == slot)[:, None], 0, triangle)
 
     # A restart without a pair leaves zeros, hence no direction, hence another restart.
-    old = _tree.where(
-        trajectory.restart, _tree.scale(is_convex, trajectory._metric), state.diagonal
+    old = trees.where(
+        trajectory.restart, trees.scale(is_convex, trajectory._metric), state.diagonal
     )
-    diagonal = _tree.where(is_convex, _update_diagonal(old, step, change), old)
+    diagonal = trees.where(is_convex, _update_diagonal(old, step, change), old)
     return LimitedMemory(steps, grad_changes, triangle, diagonal, slot)
 
 
 def propose(state: LimitedMemory, trajectory: Trajectory, vector: Tree) -> Proposal:
     state = _remember(state, trajectory)
     inner = _dots(state.inverse_triangle, _dots(state.steps, vector))
-    rest = _tree.multiply(state.diagonal, _tree.sub(vector, _mix(inner, state.grad_changes)))
+    rest = trees.multiply(state.diagonal, trees.sub(vector, _mix(inner, state.grad_changes)))
     outer = _mix(inner - _dots(state.grad_changes, rest), state.inverse_triangle)
-    return Proposal(_tree.add_scaled(rest, 1, _mix(outer, state.steps)), state)
+    return Proposal(trees.add_scaled(rest, 1, _mix(outer, state.steps)), state)

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 
-from aim_jax import _tree
-from aim_jax._checks import check_choice, check_count, check_memory
-from aim_jax._tree import Tree
+from aim_jax._base import trees
+from aim_jax._base.checks import check_choice, check_count, check_memory
+from aim_jax._base.trees import Tree, static
 from aim_jax.inertia import _dense, _limited
-from aim_jax.inertia._base import Proposal, Term, Trajectory, static
+from aim_jax.inertia._base import Proposal, Term, Trajectory
 
 DENSE_LIMIT = 160  # unknowns; above this the matrix costs more than the evaluations it saves
 DEFAULT_MEMORY = 15
@@ -30,7 +30,7 @@ class Multisecant(Term):
         if size == 0:
             return ()
         if self.dense or (self.dense is None and size <= DENSE_LIMIT):
-            num_bytes = size**2 * _tree.scalar_dtype(params).itemsize
+            num_bytes = size**2 * trees.scalar_dtype(params).itemsize
             check_memory(f"A dense {size:,} x {size:,} matrix", num_bytes, "Pass dense=False.")
             return _dense.init(params)
         return _limited.init(params, self.memory)

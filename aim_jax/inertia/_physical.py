@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from aim_jax import _tree
-from aim_jax._tree import Tree
+from aim_jax._base import trees
+from aim_jax._base.trees import Tree
 from aim_jax.inertia._base import (
     DEFAULT_MU,
     Proposal,
@@ -38,10 +38,10 @@ class Acceleration(WeightedTerm):
 @dataclasses.dataclass(frozen=True)
 class Displacement(WeightedTerm):
     def init(self, params: Tree) -> Tree:
-        return _tree.zeros(params)
+        return trees.zeros(params)
 
     def propose(self, state: Tree, trajectory: Trajectory, vector: Tree) -> Proposal:
-        travelled = _tree.add_scaled(trajectory.step, ~trajectory.restart, state)
+        travelled = trees.add_scaled(trajectory.step, ~trajectory.restart, state)
         return Proposal(self.bend(trajectory, vector, travelled), travelled)
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from aim_jax import _tree
-from aim_jax._checks import check_number
-from aim_jax._tree import Tree
-from aim_jax.inertia._base import Proposal, Term, Trajectory, bend, per_block, static
+from aim_jax._base import trees
+from aim_jax._base.checks import check_number
+from aim_jax._base.trees import Tree, static
+from aim_jax.inertia._base import Proposal, Term, Trajectory, bend, per_block
 
 
 @jax.tree_util.register_dataclass
@@ -26,12 +26,12 @@ class QuasiNewton(Term):
         return Proposal(per_block(self._bend, self.blockwise, vector, *secant), state)
 
     def _bend(self, vector: Tree, step: Tree, grad_change: Tree) -> Tree:
-        step = _tree.normalize(step)  # scales m, which leaves mu and the direction alone
-        curvature = _tree.dot(step, grad_change)
-        alpha_y = _tree.scale(self.margin * _tree.reciprocal(curvature), grad_change)
-        inertia = _tree.sub(alpha_y, step)
+        step = trees.normalize(step)  # scales m, which leaves mu and the direction alone
+        curvature = trees.dot(step, grad_change)
+        alpha_y = trees.scale(self.margin * trees.reciprocal(curvature), grad_change)
+        inertia = trees.sub(alpha_y, step)
         # Without positive curvature alpha is 0, mu is not finite, and `bend` does nothing.
-        return bend(vector, inertia, _tree.dot(inertia, inertia) / _tree.dot(inertia, alpha_y))
+        return bend(vector, inertia, trees.dot(inertia, inertia) / trees.dot(inertia, alpha_y))
 
 
 def quasi_newton(margin: ArrayLike = 4.0, blockwise: bool = False) -> Term:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from aim_jax._checks import check_count, check_memory, check_number
+from aim_jax._base.checks import check_count, check_memory, check_number
 from aim_jax.problems._sparse import SparseMatrix
 
 Problem = tuple[Callable[..., Array], Array, tuple[Any, ...]]

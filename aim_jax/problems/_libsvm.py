@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from aim_jax._checks import import_extra
+from aim_jax._base.checks import import_extra
 
 MAX_FEATURES = 2**25  # a solve keeps some 30 vectors of this length: 8 GiB in float64
 MAX_BYTES = 2**31  # of text, after decompression

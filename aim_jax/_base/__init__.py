@@ -1,0 +1,1 @@
+"""Pytrees as vectors, argument checks, Hessian products and linear solves."""

@@ -1,0 +1,123 @@
+"""Hessian-vector products, and the conjugate gradients that need nothing else."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from aim_jax._base import trees
+from aim_jax._base.trees import Tree
+
+Operator = Callable[[Tree], Tree]
+
+
+def supports_forward_mode(function: Operator, point: Tree) -> bool:
+    """Whether `jax.jvp` works on `function`; it does not on `odeint` and some `custom_vjp`s."""
+    if not jax.tree.leaves(point):
+        return True
+    # JAX objects only when it batches or lowers such a product, so batch it.
+    product = jax.vmap(lambda tangent: jax.jvp(function, (point,), (tangent,))[1])
+    try:
+        jax.eval_shape(product, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], point))
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+class ForwardModeCheck:
+    """Finds out whether exact products exist, and warns the first time that they do not."""
+
+    warned = False
+
+    def __call__(self, grad_fn: Operator, params: Tree) -> bool:
+        supported = supports_forward_mode(grad_fn, params)
+        if not supported and not self.warned:
+            self.warned = True
+            warnings.warn(
+                "The objective's gradient cannot be differentiated in forward mode (odeint, or "
+                "a custom_vjp?), so Hessian products fall back to finite differences. "
+                'inertia="multisecant" needs no such products.',
+                stacklevel=2,
+            )
+        return supported
+
+
+@dataclasses.dataclass(frozen=True)
+class Hessian:
+    """The objective's Hessian at `params`, where the (conjugated) gradient is `grad`."""
+
+    grad_fn: Operator
+    params: Tree
+    grad: Tree
+    is_exact: Callable[[Operator, Tree], bool]
+
+    def operator(self) -> Operator:
+        """v -> H v, with the work that all products share done once."""
+        if not self.is_exact(self.grad_fn, self.params):
+            return self._difference
+        _, product = jax.linearize(self.grad_fn, self.params)
+        return lambda vector: trees.widen(product(trees.round_like(vector, self.params)))
+
+    def difference(self, vector: Tree, spacing: Array | float) -> Tree:
+        """(g - grad f(x - spacing v)) / spacing, which approximates H v."""
+        point = trees.round_like(trees.add_scaled(self.params, -spacing, vector), self.params)
+        return trees.scale(1 / spacing, trees.sub(self.grad, self.grad_fn(point)))
+
+    def _difference(self, vector: Tree) -> Tree:
+        # The square root of epsilon balances truncation against rounding.
+        distance = trees.epsilon(self.params) ** 0.5 * (1 + trees.norm(self.params))
+        length = trees.norm(vector)
+        return self.difference(vector, distance / jnp.where(length > 0, length, 1))
+
+
+class _Progress(NamedTuple):
+    solution: Tree
+    residual: Tree
+    conjugate: Tree
+    residual_square: Array
+    num_products: Array
+    is_convex: Array
+
+
+def conjugate_gradients(
+    product: Operator, rhs: Tree, shift: ArrayLike, rtol: ArrayLike, max_products: ArrayLike
+) -> tuple[Tree, Array]:
+    """Solve (shift I + H) p = rhs from p = 0. Returns p and the number of products.
+
+    Along a direction of negative curvature it takes one last step, as if the curvature had the
+    other sign, and at a non-finite product it stops. So p.rhs > 0 unless p is zero.
+    """
+
+    def unfinished(state: _Progress) -> Array:
+        inexact = state.residual_square > rtol**2
+        return inexact & state.is_convex & (state.num_products < max_products)
+
+    def iterate(state: _Progress) -> _Progress:
+        conjugate = state.conjugate
+        image = trees.add_scaled(product(conjugate), shift, conjugate)
+        curvature = trees.dot(conjugate, image)
+        mirrored = jnp.maximum(-curvature, shift * trees.dot(conjugate, conjugate))
+        is_convex = (curvature > 0) & jnp.isfinite(curvature)
+        length = state.residual_square * trees.reciprocal(jnp.where(is_convex, curvature, mirrored))
+        residual = trees.add_scaled(state.residual, -length, image)
+        square = trees.dot(residual, residual)
+        return _Progress(
+            trees.add_scaled(state.solution, length, conjugate),
+            residual,
+            trees.add_scaled(residual, square / state.residual_square, conjugate),
+            square,
+            state.num_products + 1,
+            is_convex,
+        )
+
+    unit = trees.normalize(rhs)  # keeps the squares in range at any scale
+    first = _Progress(
+        trees.zeros(unit), unit, unit, trees.dot(unit, unit), jnp.int32(0), jnp.asarray(True)
+    )
+    last = trees.while_loop(unfinished, iterate, first)
+    return trees.scale(trees.norm(rhs), last.solution), last.num_products

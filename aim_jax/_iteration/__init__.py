@@ -1,0 +1,1 @@
+"""One problem: its settings, one trip, convergence and stalls."""

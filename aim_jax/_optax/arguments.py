@@ -1,0 +1,72 @@
+"""Making sense of what an optax chain hands to `update`."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from aim_jax._base.trees import Tree
+
+
+def require(**arguments: Any) -> None:
+    missing = [name for name, value in arguments.items() if value is None]
+    if missing:
+        raise TypeError(
+            f"AIM's update is missing {', '.join(missing)}. Call it as "
+            "optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss). "
+            "optax.MultiSteps, optax.lookahead and TrainState.apply_gradients do not pass these "
+            "on: accumulate inside the loss, or call update yourself."
+        )
+
+
+def check_matching(params: Tree, updates: Tree, grad: Tree) -> None:
+    shapes = [
+        (jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)])
+        for tree in (params, updates, grad)
+    ]
+    if not shapes[0] == shapes[1] == shapes[2]:
+        raise ValueError(
+            "The updates, params and grad given to AIM differ in structure or shape. "
+            "optax.masked, partition, selective_transform and flatten cause this: they reshape "
+            "the parameters, but not grad and value_fn, and the search needs the whole "
+            "objective. To freeze parameters use optax.chain(optax.freeze(mask), aim_jax.aim()). "
+            "Any pytree works without flatten."
+        )
+
+
+def bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Any]:
+    """Give `value_fn` the keywords that it can take; the others are for our neighbours."""
+    try:
+        parameters = list(inspect.signature(value_fn).parameters.values())
+    except (TypeError, ValueError):  # a callable without a signature
+        parameters = []
+    if not any(each.kind is each.VAR_KEYWORD for each in parameters):
+        names = {each.name for each in parameters[1:] if each.kind is not each.POSITIONAL_ONLY}
+        extra = {name: value for name, value in extra.items() if name in names}
+    bound = functools.partial(value_fn, **extra)
+
+    def scalar_fn(params: Tree) -> Any:
+        value = bound(params)
+        if isinstance(value, tuple) or jnp.shape(value) != ():
+            raise TypeError(
+                "value_fn must return one scalar, but returned the shape "
+                f"{jax.tree.map(jnp.shape, value)}. Sum it, and leave out any auxiliary output."
+            )
+        return value
+
+    return scalar_fn
+
+
+def free_entries(updates: Tree, grad: Tree) -> Callable[[Tree], Tree]:
+    """A function that zeroes the entries that an earlier transformation has frozen."""
+
+    def mask(leaf: Any, update: Any, gradient: Any) -> Any:
+        if update is gradient:
+            return leaf
+        is_frozen = (update == 0) & ((gradient != 0) | jnp.all(update == 0))
+        return jnp.where(is_frozen, 0, leaf)
+
+    return lambda tree: jax.tree.map(mask, tree, updates, grad)

@@ -1,0 +1,54 @@
+"""What `solve` returns."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from aim_jax._base.trees import Tree
+from aim_jax._results.display import as_html, as_text
+from aim_jax._results.status import Status as Status  # old pickles look for it here
+
+
+class History(NamedTuple):
+    """Row k is the state after k steps. Later rows hold NaN, or -1 in the counts."""
+
+    value: Array
+    grad_norm: Array
+    step_size: Array
+    num_evals: Array  # so far
+    num_hvps: Array  # so far
+    params: Tree  # None unless history="params"
+
+
+class Solution(NamedTuple):
+    """The result of `solve`: a pytree whose leaves, for a batch, have a leading batch axis.
+
+    Attributes:
+        params: the best point found.
+        value: the objective there.
+        grad_norm: the 2-norm of the gradient there.
+        converged: whether `status` is `Status.CONVERGED`.
+        status: the integer of a `Status`.
+        num_steps: accepted steps.
+        num_evals: evaluations of the value with its gradient.
+        num_hvps: Hessian-vector products.
+        aux: the objective's auxiliary output at `params`, or None.
+        history: one row for each step, or None.
+    """
+
+    params: Tree
+    value: Array
+    grad_norm: Array
+    converged: Array
+    status: Array
+    num_steps: Array
+    num_evals: Array
+    num_hvps: Array
+    aux: Any
+    history: History | None
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)

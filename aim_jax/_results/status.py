@@ -1,0 +1,37 @@
+"""Why a solve ended."""
+
+import enum
+from typing import Any
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `str(status)` says what to do next."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+    DIVERGED = 4
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        # Lets Status(solution.status) work: Python 3.13 does not look up an array.
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
+    def __str__(self) -> str:
+        return f"{self.name}: {_ADVICE[self]}"
+
+
+_ADVICE = {
+    Status.CONVERGED: "the gradient passed the stopping test.",
+    Status.MAX_STEPS: "out of steps. Raise max_steps, or solve again from solution.params.",
+    Status.STALLED: (
+        "no step makes progress, yet the gradient fails the stopping test. Loosen gtol or leave "
+        "it None, or check that the objective is smooth and its gradient right."
+    ),
+    Status.NONFINITE: (
+        "the start, or its value or gradient, is inf or NaN. Check the data, and start inside "
+        "the objective's domain."
+    ),
+    Status.DIVERGED: ("the objective seems unbounded below. Check its sign, or add a regularizer."),
+}

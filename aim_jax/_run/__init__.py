@@ -1,0 +1,1 @@
+"""From a call to a running program: tracing, loops, placement, derivatives and watching."""

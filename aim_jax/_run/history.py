@@ -1,0 +1,63 @@
+"""Recording a row for each step."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base import trees
+from aim_jax._base.checks import check_memory
+from aim_jax._iteration.trip import State
+from aim_jax._results.solution import History
+from aim_jax._run.progress import Progress
+
+
+def _row(before: State, after: State, with_params: bool) -> History:
+    return History(
+        after.point.value,
+        after.grad_norm,
+        jnp.where(before.num_evals == 0, 0, before.search.step_size),
+        after.num_evals,
+        # The products for the next direction belong to the next step.
+        before.num_hvps,
+        after.point.params if with_params else None,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Watch:
+    """What to keep or show along the way."""
+
+    num_rows: int | None  # of the history; None for no history
+    with_params: bool
+    progress: Progress | None
+
+    def blank_history(self, state: State, *batch: int) -> History | None:
+        """`state` is one problem's."""
+        if self.num_rows is None:
+            return None
+        shape = (*batch, self.num_rows)
+        row = jax.eval_shape(lambda state: _row(state, state, self.with_params), state)
+        check_memory(
+            f"A history of {' x '.join(f'{size:,}' for size in shape)} rows",
+            math.prod(shape) * trees.num_bytes(row),
+            'Lower max_steps, solve fewer problems at once, or use history=True, not "params".',
+        )
+
+        def blank(leaf: Any) -> Array:
+            return jnp.full(
+                shape + leaf.shape, -1 if leaf.dtype == "int32" else jnp.nan, leaf.dtype
+            )
+
+        return jax.tree.map(blank, row)
+
+
+def record(history: History, before: State, after: State, *problems: Array) -> History:
+    """Write the row of a trip that took a step. For lanes, `problems` says whose they are."""
+    is_new = (after.num_steps > before.num_steps) | (before.num_evals == 0)
+    index = (*problems, jnp.where(is_new, after.num_steps, history.value.shape[-1]))
+    row = _row(before, after, history.params is not None)
+    return jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), history, row)

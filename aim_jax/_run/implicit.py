@@ -1,0 +1,132 @@
+"""Derivatives through `solve`, by the implicit function theorem.
+
+At a minimiser g(x, a) = 0, so H dx = -(dg/da) da, and the value changes only through a.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from aim_jax._base import trees
+from aim_jax._base.hessian import Operator, conjugate_gradients, supports_forward_mode
+from aim_jax._base.trees import Tree
+from aim_jax._results.solution import Solution
+from aim_jax._run.problem import Problem, Split
+
+
+def _nan_unless(is_sound: Array, result: Tree, rhs: Tree) -> Tree:
+    """NaN for an unsound result, unless nothing was asked: a masked problem must stay out."""
+    is_unused = trees.every(jax.tree.map(lambda x: x == 0, rhs))
+    return jax.tree.map(lambda x: jnp.where(is_unused, 0, jnp.where(is_sound, x, jnp.nan)), result)
+
+
+def _only_if(converged: Array, tangent: Tree) -> Tree:
+    """The identity, as a linear map that gives NaN in either mode if not `converged`."""
+    return lax.custom_linear_solve(
+        lambda x: x, tangent, lambda _, rhs: _nan_unless(converged, rhs, rhs), symmetric=True
+    )
+
+
+def _taint(converged: Array, tangents: Tree) -> Array:
+    """Zero, or NaN if a failed problem's inputs move, even where its last point ignores them."""
+    # A constant flag keeps shared inputs from being copied per problem.
+    marks = (_only_if(jnp.asarray(False), dx).real.sum() for dx in jax.tree.leaves(tangents))
+    return jnp.where(converged, 0, sum(marks))
+
+
+def _solve_hessian(product: Operator, rhs: Tree, is_minimiser: Array) -> Tree:
+    eps = trees.epsilon(trees.widen(rhs))
+    # Exact arithmetic would need n products; rounding and bad scaling call for more.
+    max_products = min(100 + 20 * sum(x.size for x in jax.tree.leaves(rhs)), 2**31 - 1)
+
+    def solve(product: Operator, rhs: Tree) -> Tree:
+        def hessian(vector: Tree) -> Tree:
+            return trees.widen(trees.conj(product(trees.round_like(vector, rhs))))
+
+        target = trees.widen(trees.conj(rhs))
+        budget = jnp.where(is_minimiser, max_products, 0)
+        result, _ = conjugate_gradients(hessian, target, 0.0, eps, budget)
+        # A singular or indefinite Hessian leaves a residual.
+        residual = trees.norm(trees.sub(hessian(result), target))
+        is_sound = is_minimiser & (residual <= eps ** (1 / 3) * trees.norm(target))
+        return _nan_unless(is_sound, trees.round_like(result, rhs), rhs)
+
+    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+
+
+def _hessian_product(grad_fn: Operator, params: Tree) -> Operator:
+    if supports_forward_mode(grad_fn, params):
+        return jax.linearize(grad_fn, params)[1]
+    pull_back = jax.vjp(grad_fn, params)[1]  # the same map, since H is symmetric
+    return lambda vector: pull_back(vector)[0]
+
+
+def _tangents(
+    problem: Problem, params: Tree, is_minimiser: Array, inputs: list[Any], tangents: list[Any]
+) -> tuple[Tree, Array, Any]:
+    """The tangents of one problem's params, value and aux. Fixed inputs have None."""
+    moving = [None if dx is None else x for x, dx in zip(inputs, tangents, strict=True)]
+
+    def fun(params: Tree, moving: list[Any]) -> tuple[Array, Any]:
+        return problem.fun(params, Split(moving, inputs).merge())
+
+    grad_fn = jax.grad(lambda *point: fun(*point)[0])
+    _, pull = jax.jvp(lambda moving: grad_fn(params, moving), (moving,), (tangents,))
+    product = _hessian_product(lambda params: grad_fn(params, moving), params)
+    d_params = _solve_hessian(product, jax.tree.map(jnp.negative, pull), is_minimiser)
+
+    slopes = jax.grad(lambda moving: fun(params, moving)[0])(moving)
+    d_value = trees.dot(trees.conj(slopes), tangents).astype(problem.outputs[0].dtype)
+    _, d_aux = jax.jvp(lambda *at: _inexact(fun(*at)[1]), (params, moving), (d_params, tangents))
+    return d_params, d_value, d_aux
+
+
+def _inexact(tree: Tree) -> Tree:
+    """None in place of the leaves that have no derivative."""
+    return jax.tree.map(lambda x: x if jnp.issubdtype(x.dtype, jnp.inexact) else None, tree)
+
+
+def _zero_tangent(leaf: Array) -> Any:
+    is_inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return jnp.zeros_like(leaf) if is_inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def differentiable(
+    problem: Problem, run: Callable[[Split, Any], Solution]
+) -> Callable[[Split, Any], Solution]:
+    """Give `run(inputs, settings)` the derivative of the exact minimiser."""
+    solve = jax.custom_jvp(run)
+
+    def solve_jvp(primals: tuple[Split, Any], tangents: tuple[Split, Any]) -> tuple[Any, Any]:
+        solution, inputs = solve(*primals), primals[0]
+        zeros = jax.tree.map(_zero_tangent, solution)
+        moving = jax.tree.map(lambda dx: None if isinstance(dx, SymbolicZero) else dx, tangents[0])
+        if not jax.tree.leaves(moving):
+            return solution, zeros
+
+        def for_one(params: Tree, converged: Array, rows: list[Any], d_rows: list[Any]) -> Any:
+            own, d_own = Split(rows, inputs.shared).merge(), Split(d_rows, moving.shared).merge()
+            outputs = _tangents(problem, params, solution.converged.any(), own, d_own)
+            taint = _taint(converged, d_own)
+            return jax.tree.map(
+                lambda dx: _only_if(converged, dx + taint.astype(dx.dtype)), outputs
+            )
+
+        converged, params, rows = solution.converged, solution.params, inputs.mapped
+        if converged.ndim and converged.size:
+            # A failed problem borrows a sound one's numbers, so that its own NaNs cannot
+            # reach shared inputs when the caller has masked it out.
+            sound = jnp.where(converged, jnp.arange(converged.size), jnp.argmax(converged))
+            params, rows = jax.tree.map(lambda x: x[sound], (params, rows))
+        for_all = jax.vmap(for_one) if converged.ndim else for_one
+        d_params, d_value, d_aux = for_all(params, converged, rows, moving.mapped)
+        d_aux = jax.tree.map(lambda zero, dx: zero if dx is None else dx, zeros.aux, d_aux)
+        return solution, zeros._replace(params=d_params, value=d_value, aux=d_aux)
+
+    solve.defjvp(solve_jvp, symbolic_zeros=True)
+    return solve

@@ -1,0 +1,1 @@
+"""One step: its direction, the rules that judge a trial, and the search between them."""

@@ -1,0 +1,109 @@
+"""The line search, as one pure transition: judge a trial and name the next step size."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from aim_jax._base import trees
+from aim_jax._base.checks import check_choice, check_count, check_number
+from aim_jax._base.trees import static
+from aim_jax._step import rounding
+from aim_jax._step.bracket import Bracket
+from aim_jax._step.rules import RULES
+from aim_jax._step.trial import Point, measure
+
+DEFAULT_ETA = 0.9  # Algorithm 1
+DEFAULT_MAX_TRIALS = 50  # enough to cross the whole range of float64 and come back
+NOISE_FADE = 0.9  # with each search, in case a bump was taken for noise
+MAX_DOUBLINGS = 11  # of the boldness, whose cube must stay far inside float32
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    eta: ArrayLike
+    max_trials: ArrayLike
+    rule: str = static()
+    acceptance: str = static()
+    # Go on below the parameters' rounding, where a step moves only the smallest of them.
+    is_thorough: bool = static()
+
+
+def checked_settings(
+    rule: str,
+    eta: ArrayLike,
+    acceptance: str,
+    max_trials: ArrayLike = DEFAULT_MAX_TRIALS,
+    is_thorough: bool = False,
+) -> Settings:
+    check_choice("rule", rule, RULES)
+    check_choice("acceptance", acceptance, ("relaxed", "plain"))
+    check_number("eta", eta, lambda eta: 0 < eta < 1, "a number strictly between 0 and 1")
+    check_count("max_trials", max_trials, 1)
+    if acceptance == "plain" and rule == "unit":
+        raise ValueError(
+            'acceptance="plain" belongs to the paper\'s step rule: use it with one of the '
+            'paper\'s terms, such as inertia="hessian_gradient".'
+        )
+    return Settings(eta, max_trials, rule, acceptance, is_thorough)
+
+
+class Search(NamedTuple):
+    step_size: Array  # the next one to try
+    bracket: Bracket
+    num_trials: Array
+    noise: Array  # in the value, as far as trials have shown it
+
+
+class Verdict(NamedTuple):
+    accepted: Array
+    failed: Array
+    search: Search  # once accepted or failed, the start of the next search
+    grain: Array  # how much the value changes when the parameters are rounded
+    ulps: Array  # about how many such roundings the start is from the minimum along the line
+
+
+def begin(step_size: Array, noise: ArrayLike = 0) -> Search:
+    zero = jnp.zeros_like(step_size)
+    return Search(step_size, Bracket(zero, zero + jnp.inf), jnp.zeros((), jnp.int32), zero + noise)
+
+
+def judge(
+    settings: Settings, search: Search, start: Point, trial: Point, peak_value: Array
+) -> Verdict:
+    """Judge the trial at `search.step_size`. `peak_value` is the largest |f| accepted so far."""
+    size, dtype, num_trials = search.step_size, search.step_size.dtype, search.num_trials + 1
+    line = measure(start, trial, size, settings.acceptance)
+    eps, grain = rounding.value_epsilon(start, trial), rounding.grain(start)
+    noise = rounding.estimated_noise(start, line, eps, grain, peak_value) + search.noise
+    boldness = (2 << jnp.minimum(search.num_trials, MAX_DOUBLINGS)).astype(dtype)
+    eta = jnp.asarray(settings.eta).astype(dtype)
+    ruling = RULES[settings.rule](line, size, eta, noise, boldness)
+
+    is_visible, is_last = line.descent > 0, num_trials >= settings.max_trials
+    wants_more = ruling.is_short & search.bracket.has_room_above(size) & ~is_last
+    accepted = line.is_finite & is_visible & ruling.is_good & ~wants_more
+
+    # The longer steps that noise may have spoilt deserve another try.
+    is_jolt = (search.bracket.high < jnp.inf) & rounding.is_jolt(line, noise, eps, peak_value)
+    shown = jnp.where(is_jolt, rounding.VALUE_ULPS * -line.drop, search.noise)
+    too_long = ~line.is_finite | (is_visible & ~ruling.is_good & ~is_jolt)
+    bracket = search.bracket._replace(high=jnp.where(is_jolt, jnp.inf, search.bracket.high))
+    bracket = bracket.after(size, too_long)
+
+    is_spent = bracket.is_spent(size) | is_last
+    if not settings.is_thorough:
+        is_spent |= too_long & line.is_finite & (line.descent <= grain) & (num_trials > 2)
+    largest = float(jnp.finfo(dtype).max)
+    following = jnp.minimum(bracket.following(size, line, ruling.shrink, boldness), largest)
+    search = trees.where(
+        accepted | is_spent,
+        begin(jnp.where(accepted, jnp.minimum(ruling.carried, largest), 1), NOISE_FADE * shown),
+        Search(following, bracket, num_trials, shown),
+    )
+    ulps = line.descent / (grain * jnp.maximum(line.ratio, eps))
+    return Verdict(accepted, is_spent & ~accepted, search, grain, ulps)

@@ -1,0 +1,50 @@
+"""How far rounding may move the value: estimated from sizes, and learnt from trials."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base import trees
+from aim_jax._step.rules import FLAT_RATIO
+from aim_jax._step.trial import Line, Point
+
+VALUE_ULPS = 8  # the rounding error of a typical sum, in units of the last place
+
+
+def least_ulp(leaf: Array) -> float:
+    """Entries below this count as zero, so that zero can be reached."""
+    eps = trees.epsilon(leaf)
+    return eps * min(eps, float(jnp.finfo(jnp.float32).eps))
+
+
+def _ulp(leaf: Array) -> Array:
+    """About the spacing of floats at each entry."""
+    return trees.epsilon(leaf) * abs(trees.widen(leaf)) + least_ulp(leaf)
+
+
+def value_epsilon(*points: Point) -> float:
+    return trees.epsilon([(point.value, point.grad) for point in points])
+
+
+def grain(point: Point) -> Array:
+    """How much the value changes, to first order, when the parameters are rounded."""
+    return trees.extent(point.grad, jax.tree.map(_ulp, point.params))
+
+
+def estimated_noise(start: Point, line: Line, eps: float, grain: Array, peak_value: Array) -> Array:
+    """`peak_value` is the largest |f| accepted so far."""
+    size = abs(start.value).astype(grain.dtype)
+    # A value near zero may be the difference of terms as large as x'Hx, and carry their error.
+    reach = grain / trees.epsilon(start.params)
+    gain = line.descent / jnp.minimum(abs(line.ratio), 2)  # about g'H^-1 g
+    cancelled = eps * reach * (reach / gain)
+    # But such a difference is a multiple of that error, and far below the values seen before.
+    plausible = jnp.minimum(jnp.where(size > 0, VALUE_ULPS * size, jnp.inf), eps**0.5 * peak_value)
+    return VALUE_ULPS * eps * size + jnp.fmin(cancelled, plausible)
+
+
+def is_jolt(line: Line, noise: Array, eps: float, peak_value: Array) -> Array:
+    """On a step so short that the slope hardly changes, a rise far beyond that slope is noise."""
+    rise, is_straight = -line.drop, (line.descent > 0) & (abs(line.ratio) < FLAT_RATIO)
+    is_beyond = rise > jnp.maximum(VALUE_ULPS * line.descent, noise)
+    return is_straight & is_beyond & (rise <= eps**0.5 * peak_value)

@@ -1,0 +1,42 @@
+"""A trial point, and what it shows about the line that leads to it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base import trees
+from aim_jax._base.trees import Tree
+
+
+class Point(NamedTuple):
+    params: Tree
+    value: Array
+    grad: Tree  # conjugated if complex, and at least float32
+
+
+class Line(NamedTuple):
+    """With s the step to the trial and y the change in the gradient."""
+
+    descent: Array  # -s.g, the drop that the slope promised
+    drop: Array  # f - f+
+    ratio: Array  # the paper's r = s.y / (-s.g); 1 at the minimiser along s of a quadratic
+    is_finite: Array
+
+
+def trial_params(params: Tree, step_size: Array, direction: Tree) -> Tree:
+    """x - beta d, as the parameters' dtypes hold it."""
+    return trees.round_like(trees.add_scaled(params, -step_size, direction), params)
+
+
+def measure(start: Point, trial: Point, step_size: Array, acceptance: str) -> Line:
+    # The step as rounded, not as intended: near the end the two have little in common.
+    step = trees.sub(trial.params, start.params)
+    descent = -trees.dot(step, start.grad)
+    curvature = trees.dot(step, trees.sub(trial.grad, start.grad))
+    ratio = curvature / descent
+    if acceptance == "plain":
+        ratio = jnp.maximum(ratio, curvature * step_size / trees.dot(step, step))
+    drop = start.value.astype(step_size.dtype) - trial.value.astype(step_size.dtype)
+    is_finite = jnp.isfinite(drop) & jnp.isfinite(descent) & jnp.isfinite(curvature)
+    return Line(descent, drop, ratio, is_finite)
