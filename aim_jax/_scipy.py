@@ -9,8 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aim_jax._iteration import trip
+from aim_jax._base.hessian import ForwardMode
+from aim_jax._iteration import convergence, trip
 from aim_jax._iteration.method import DEFAULT_MAX_STEPS, Method, checked_method
+from aim_jax._iteration.objective import Objective
+from aim_jax._iteration.state import TESTING, State, start
 from aim_jax._results.status import Status
 from aim_jax._step.linesearch import DEFAULT_ETA
 from aim_jax._step.trial import Point
@@ -69,8 +72,8 @@ _ask = jax.jit(trip.ask)
 
 
 @jax.jit
-def _tell(method: Method, state: trip.State, trial: Point) -> trip.State:
-    return trip.tell(method, trip.Objective(_refuse, _refuse), state, trial, None)
+def _tell(method: Method, state: State, trial: Point) -> State:
+    return trip.tell(method, Objective(_refuse, ForwardMode(False)), state, trial, None)
 
 
 def _notify(callback: Callable[..., Any], result: Any) -> bool:
@@ -135,27 +138,33 @@ def scipy_method(
     max_steps = DEFAULT_MAX_STEPS if maxiter is None else maxiter
     method = checked_method(inertia, gtol, max_steps, eta, "relaxed")
     evaluate = _NumpyObjective(fun, jac, args)
+    objective = Objective(evaluate, ForwardMode(False))
     # A schedule is no argument for a jitted function.
     is_traceable, stopped = not any(map(callable, jax.tree.leaves(method))), False
 
-    def summarize(state: trip.State) -> Any:
+    def summarize(state: State) -> Any:
         x, value, grad = map(np.array, state.point)
         counts = {"nit": int(state.num_steps), "nfev": evaluate.nfev, "njev": evaluate.njev}
         return OptimizeResult(x=x, fun=float(value), jac=grad, **counts)
 
+    def advance(state: State) -> State:
+        nonlocal is_traceable
+        if int(state.status) == TESTING:
+            with jax.disable_jit():
+                return convergence.examine(method, objective, state)
+        trial, _ = evaluate(_ask(state))
+        if is_traceable:
+            try:
+                return _tell(method, state, trial)
+            except _NeedsProducts:
+                is_traceable = False
+        with jax.disable_jit():
+            return trip.tell(method, objective, state, trial, None)
+
     with jax.enable_x64(True):
-        state = trip.start(method, jnp.asarray(x0, float), jnp.zeros((), float), None)
-        while int(state.status) == trip.RUNNING and not stopped:
-            before, (trial, _) = state, evaluate(_ask(state))
-            if is_traceable:
-                try:
-                    state = _tell(method, before, trial)
-                except _NeedsProducts:
-                    is_traceable = False
-            if not is_traceable:
-                with jax.disable_jit():
-                    objective = trip.Objective(evaluate, lambda *_: False)
-                    state = trip.tell(method, objective, before, trial, None)
+        state = start(method, jnp.asarray(x0, float), jnp.zeros((), float), None)
+        while int(state.status) < 0 and not stopped:
+            before, state = state, advance(state)
             if callback is not None and int(state.num_steps) > int(before.num_steps):
                 stopped = _notify(callback, summarize(state))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_choice, check_count
-from aim_jax._base.hessian import ForwardModeCheck
+from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.trees import Tree
 from aim_jax._iteration.method import DEFAULT_MAX_STEPS, checked_method
 from aim_jax._results.solution import Solution
@@ -44,7 +44,7 @@ class _Call(NamedTuple):
 @functools.lru_cache(CACHED_PROGRAMS)
 def _program(call: _Call) -> Callable[[list[Any], list[Any], list[Any]], Solution]:
     num_params = call.x0.statics.count(None)
-    is_exact = ForwardModeCheck()
+    forward_mode = ForwardMode()
     # Custom terms see the parameters as the user wrote them, unless that holds static leaves.
     is_plain = num_params == len(call.x0.statics)
 
@@ -67,7 +67,7 @@ def _program(call: _Call) -> Callable[[list[Any], list[Any], list[Any]], Solutio
         watch = Watch(call.num_rows, call.with_params, progress)
 
         def solve_locally(inputs: Split, numbers: list[Any]) -> Solution:
-            problem, inputs = _problem.trace(fun, x0, inputs, call.has_aux, is_exact)
+            problem, inputs = _problem.trace(fun, x0, inputs, call.has_aux, forward_mode)
 
             def run(inputs: Split, numbers: list[Any]) -> Solution:
                 method = call.method.fill(numbers)

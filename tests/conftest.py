@@ -30,6 +30,12 @@ def x64_off():
         yield
 
 
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _drop_compiled_programs():
     yield

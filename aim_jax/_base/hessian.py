@@ -29,22 +29,24 @@ def supports_forward_mode(function: Operator, point: Tree) -> bool:
     return True
 
 
-class ForwardModeCheck:
-    """Finds out whether exact products exist, and warns the first time that they do not."""
+class ForwardMode:
+    """Finds out whether exact products exist, and can warn the first time that they do not."""
 
-    warned = False
+    def __init__(self, is_traceable: bool = True) -> None:
+        self._is_traceable, self._is_quiet = is_traceable, not is_traceable
 
-    def __call__(self, grad_fn: Operator, params: Tree) -> bool:
-        supported = supports_forward_mode(grad_fn, params)
-        if not supported and not self.warned:
-            self.warned = True
+    def exists(self, grad_fn: Operator, params: Tree) -> bool:
+        return self._is_traceable and supports_forward_mode(grad_fn, params)
+
+    def warn_once(self) -> None:
+        if not self._is_quiet:
+            self._is_quiet = True
             warnings.warn(
                 "The objective's gradient cannot be differentiated in forward mode (odeint, or "
                 "a custom_vjp?), so Hessian products fall back to finite differences. "
                 'inertia="multisecant" needs no such products.',
                 stacklevel=2,
             )
-        return supported
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,11 +56,12 @@ class Hessian:
     grad_fn: Operator
     params: Tree
     grad: Tree
-    is_exact: Callable[[Operator, Tree], bool]
+    forward_mode: ForwardMode
 
     def operator(self) -> Operator:
         """v -> H v, with the work that all products share done once."""
-        if not self.is_exact(self.grad_fn, self.params):
+        if not self.forward_mode.exists(self.grad_fn, self.params):
+            self.forward_mode.warn_once()
             return self._difference
         _, product = jax.linearize(self.grad_fn, self.params)
         return lambda vector: trees.widen(product(trees.round_like(vector, self.params)))
@@ -84,10 +87,16 @@ class _Progress(NamedTuple):
     is_convex: Array
 
 
+class Solved(NamedTuple):
+    solution: Tree
+    num_products: Array
+    concave: Tree  # the direction of negative curvature that ended the solve, or zeros
+
+
 def conjugate_gradients(
     product: Operator, rhs: Tree, shift: ArrayLike, rtol: ArrayLike, max_products: ArrayLike
-) -> tuple[Tree, Array]:
-    """Solve (shift I + H) p = rhs from p = 0. Returns p and the number of products.
+) -> Solved:
+    """Solve (shift I + H) p = rhs from p = 0.
 
     Along a direction of negative curvature it takes one last step, as if the curvature had the
     other sign, and at a non-finite product it stops. So p.rhs > 0 unless p is zero.
@@ -106,10 +115,11 @@ def conjugate_gradients(
         length = state.residual_square * trees.reciprocal(jnp.where(is_convex, curvature, mirrored))
         residual = trees.add_scaled(state.residual, -length, image)
         square = trees.dot(residual, residual)
+        following = trees.add_scaled(residual, square / state.residual_square, conjugate)
         return _Progress(
             trees.add_scaled(state.solution, length, conjugate),
             residual,
-            trees.add_scaled(residual, square / state.residual_square, conjugate),
+            trees.where(is_convex, following, trees.scale(curvature < 0, conjugate)),
             square,
             state.num_products + 1,
             is_convex,
@@ -120,4 +130,5 @@ def conjugate_gradients(
         trees.zeros(unit), unit, unit, trees.dot(unit, unit), jnp.int32(0), jnp.asarray(True)
     )
     last = trees.while_loop(unfinished, iterate, first)
-    return trees.scale(trees.norm(rhs), last.solution), last.num_products
+    concave = trees.where(last.is_convex, trees.zeros(unit), last.conjugate)
+    return Solved(trees.scale(trees.norm(rhs), last.solution), last.num_products, concave)

@@ -179,3 +179,14 @@ def while_loop(keep_going: Callable[[Any], Any], body: Callable[[Any], Any], car
     """`lax.while_loop`, whose carry may start with constants even inside `shard_map`."""
     axes = varying_axes(carry)
     return lax.while_loop(keep_going, lambda state: vary(body(state), axes), vary(carry, axes))
+
+
+def count_loop(count: int, body: Callable[[tuple[Array, Any]], Any], carry: Any) -> Any:
+    """Likewise, `count` times: `body` maps `(k, carry)` to `(k + 1, carry)`."""
+    axes = varying_axes(carry)
+
+    def step(now: tuple[Array, Any]) -> tuple[Array, Any]:
+        k, carry = body(now)
+        return k, vary(carry, axes)
+
+    return lax.while_loop(lambda now: now[0] < count, step, (jnp.int32(0), vary(carry, axes)))[1]

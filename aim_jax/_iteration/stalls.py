@@ -13,7 +13,6 @@ from aim_jax._step.rounding import VALUE_ULPS, value_epsilon
 from aim_jax._step.trial import Point
 
 NEGLIGIBLE_ULPS = 2  # a step this short is rounding, not progress
-WARM_ULPS = 128  # a start this near the minimum along the first line may be an earlier solution
 RECORD_SHARE = 0.9  # of the least gradient norm so far, to count as progress
 
 # Searches without progress use up patience. The paper's terms can go many ordinary steps
@@ -29,18 +28,17 @@ class Monitor(NamedTuple):
     best_grad_norm: Array
     idleness: Array
     peak_value: Array  # the largest |f| so far
-    horizon: Array  # parameters beyond this have run away
+    peaks: Tree  # the largest |x| so far
+
+
+def _sizes(params: Tree) -> Tree:
+    return jax.tree.map(jnp.abs, trees.widen(params))
 
 
 def init(params: Tree) -> Monitor:
     dtype = trees.scalar_dtype(params)
-    far = min(
-        (min(trees.epsilon(trees.widen(x)) ** -3, float(jnp.finfo(x.dtype).max) / 2))
-        for x in jax.tree.leaves(params) or [jnp.zeros((), dtype)]
-    )
-    horizon = jnp.maximum(far, 1000 * trees.max_abs(params))
     zero, inf = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return Monitor(inf, inf, zero, zero, horizon)
+    return Monitor(inf, inf, zero, zero, _sizes(params))
 
 
 def observe(
@@ -68,21 +66,29 @@ def observe(
         jnp.where(is_flatter, grad_norm, monitor.best_grad_norm),
         idleness,
         jnp.maximum(monitor.peak_value, abs(value)),
-        monitor.horizon,
+        jax.tree.map(jnp.maximum, monitor.peaks, _sizes(point.params)),
     )
     return monitor, is_negligible | verdict.failed, verdict.failed | (restart & is_negligible)
 
 
-def may_be_warm(first_verdict: Verdict) -> Array:
-    return ~(first_verdict.ulps > WARM_ULPS)  # NaN if the trial was too short to see
+def refresh(monitor: Monitor, point: Point) -> Monitor:
+    """After a stopping test, which keeps its own count of what leads nowhere."""
+    peaks = jax.tree.map(jnp.maximum, monitor.peaks, _sizes(point.params))
+    return monitor._replace(idleness=jnp.zeros_like(monitor.idleness), peaks=peaks)
 
 
 def has_stalled(monitor: Monitor) -> Array:
     return monitor.idleness >= PATIENCE
 
 
-def has_diverged(monitor: Monitor, point: Point, grad_norm: Array) -> Array:
+def has_diverged(point: Point, grad_norm: Array) -> Array:
+    """Whether the parameters or the value are near the end of their dtype's range."""
+
+    def end_of_range(leaf: Array) -> float:
+        wide = jnp.finfo(trees.wide_dtype(leaf))
+        return min(float(wide.max) * float(wide.eps) ** 0.5, float(jnp.finfo(leaf.dtype).max) / 2)
+
     # Weighted by the gradient: a parameter that has drifted along a flat does not count.
-    extent = trees.extent(point.params, point.grad) / grad_norm
-    limits = jnp.finfo(point.value.dtype)
-    return (extent > monitor.horizon) | (point.value < -float(limits.max) * float(limits.eps))
+    extent = trees.extent(point.params, trees.scale(1 / grad_norm, point.grad))
+    far = min(map(end_of_range, jax.tree.leaves(point.params)))
+    return (extent > far) | (point.value < -end_of_range(point.value))

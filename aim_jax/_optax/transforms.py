@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from aim_jax._base import trees
-from aim_jax._base.hessian import ForwardModeCheck, Hessian
+from aim_jax._base.hessian import ForwardMode, Hessian
 from aim_jax._base.trees import Tree
 from aim_jax._optax.arguments import bind_extras, check_matching, free_entries, require
 from aim_jax._step import linesearch
@@ -58,7 +58,7 @@ def scale_by_inertia(inertia: str | Term = "auto") -> optax.GradientTransformati
         inertia: a term from `aim_jax.inertia`, or its name.
     """
     term = resolve_term(inertia)
-    is_exact = ForwardModeCheck()
+    forward_mode = ForwardMode()
 
     def init(params: Tree) -> ScaleByInertiaState:
         params = jax.tree.map(jnp.asarray, params)
@@ -89,7 +89,7 @@ def scale_by_inertia(inertia: str | Term = "auto") -> optax.GradientTransformati
             require(value_fn=value_fn)
             objective = _as_objective(value_fn, extra)  # type: ignore[arg-type]
             return Hessian(
-                lambda x: keep_free(objective(x).grad), params, keep_free(grad), is_exact
+                lambda x: keep_free(objective(x).grad), params, keep_free(grad), forward_mode
             )
 
         started = state.count > 0

@@ -1,24 +1,29 @@
 """Running a batch on a working set of lanes, refilled as problems finish."""
 
 import math
+import os
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.flat import num_reals
 from aim_jax._base.trees import Tree
-from aim_jax._iteration import trip
+from aim_jax._iteration import convergence, trip
 from aim_jax._iteration.method import Method
-from aim_jax._iteration.trip import RUNNING, State
+from aim_jax._iteration.objective import Objective
+from aim_jax._iteration.state import RUNNING, TESTING, State, finish
 from aim_jax._results.solution import History, Solution
 from aim_jax._run.history import Watch, record
 from aim_jax._run.problem import Problem, Split
 from aim_jax._run.simd import map_last
-from aim_jax.inertia._dense import UNROLL_LIMIT, num_reals
+from aim_jax.inertia._dense import UNROLL_LIMIT
 
-TRIPS_PER_ROUND = 3  # between refills: fewer costs copying, more leaves lanes idle
+GROUPS = int(
+    os.environ.get("GROUPS", 4)
+)  # lanes are tested and refilled this share at a time: more leaves lanes idle
 
 # The lanes' data and state should stay near a CPU's cache, or keep an accelerator busy.
 CPU_BYTES, CPU_MAX_LANES = 2**22, 256
@@ -59,7 +64,7 @@ def run(
     def start(rows: list[Any]) -> State:
         return problem.start(method, Split(rows, inputs.shared).merge())
 
-    def objective(rows: list[Any]) -> trip.Objective:
+    def objective(rows: list[Any]) -> Objective:
         return problem.objective(Split(rows, inputs.shared).merge())
 
     def fetch(problems: Array) -> list[Any]:
@@ -68,9 +73,7 @@ def run(
     one_row = inputs.blank_row()
     one_state = start(one_row)
     history = watch.blank_history(one_state, size)
-    solutions = jax.tree.map(
-        lambda x: jnp.zeros_like(x, shape=(size, *x.shape)), trip.finish(one_state)
-    )
+    solutions = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(size, *x.shape)), finish(one_state))
     if size == 0:
         return solutions._replace(history=history)
     lanes = min(size, lanes or default_lanes((one_state, one_row), inputs.shared))
@@ -92,35 +95,75 @@ def run(
         tell = each_lane(lambda rows, *rest: trip.tell(method, objective(rows), *rest))
         return tell(to_lanes(rows), states, trial._replace(params=params), aux)
 
-    def play_round(schedule: _Schedule) -> _Schedule:
+    group = -(-lanes // GROUPS)
+
+    def is_waiting(schedule: _Schedule) -> Array:
+        return (schedule.states.status != RUNNING) & (schedule.problems < size)
+
+    def descend(schedule: _Schedule) -> _Schedule:
+        """Make trips until a whole group of lanes is waiting, or none is running."""
         rows, problems = fetch(schedule.problems), schedule.problems
 
-        def advance(_: Any, carry: tuple[State, History | None]) -> tuple[State, History | None]:
-            before, history = carry
-            states = one_trip(before, rows)
-            return states, history and record(history, *from_lanes((before, states)), problems)
+        def keep_going(now: _Schedule) -> Array:
+            return (is_waiting(now).sum() < group) & jnp.any(now.states.status == RUNNING)
 
-        states, history = lax.fori_loop(
-            0, TRIPS_PER_ROUND, advance, (schedule.states, schedule.history)
+        def advance(now: _Schedule) -> _Schedule:
+            states = one_trip(now.states, rows)
+            history = now.history and record(
+                now.history, *from_lanes((now.states, states)), problems
+            )
+            return now._replace(states=states, history=history)
+
+        moving = schedule._replace(solutions=None)
+        return trees.while_loop(keep_going, advance, moving)._replace(solutions=schedule.solutions)
+
+    def serve(schedule: _Schedule) -> _Schedule:
+        """Test a group of waiting lanes, and refill those that have ended."""
+        (chosen,) = jnp.nonzero(is_waiting(schedule), size=group, fill_value=lanes)
+        problems = schedule.problems.at[chosen].get(mode="fill", fill_value=size)
+        states = from_lanes(
+            jax.tree.map(lambda x: x.take(chosen, axis, mode="clip"), schedule.states)
         )
-        ended = (states.status != RUNNING) & (problems < size)
+        history = schedule.history
+        if states.evidence is not None:
+
+            def test(rows: list[Any], state: State) -> State:
+                tested = convergence.examine(method, objective(rows), state)
+                return trees.where(state.status == TESTING, tested, state)
+
+            before, states = states, jax.vmap(test)(fetch(problems), states)
+            history = history and record(history, before, states, problems)
+
+        ended = (states.status >= 0) & (problems < size)
         targets = jnp.where(ended, problems, size)
         solutions = jax.tree.map(
             lambda every, new: every.at[targets].set(new, mode="drop"),
             schedule.solutions,
-            from_lanes(trip.finish(states)),
+            finish(states),
         )
         ranks = jnp.cumsum(ended, dtype=jnp.int32)
         problems = jnp.where(ended, schedule.num_started + ranks - 1, problems)
         if lanes < size:
-            refill = each_lane(lambda is_new, rows, old: trees.where(is_new, start(rows), old))
-            states = refill(ended & (problems < size), to_lanes(fetch(problems)), states)
+            refill = jax.vmap(lambda is_new, rows, old: trees.where(is_new, start(rows), old))
+            states = refill(ended & (problems < size), fetch(problems), states)
         if watch.progress:
             watch.progress.report(ranks[-1])
+
+        # A gather, for a scatter along the last axis is far slower.
+        place = jnp.cumsum(is_waiting(schedule), dtype=jnp.int32) - 1
+        is_served = is_waiting(schedule) & (place < group)
+        spread = jax.tree.map(
+            lambda x: x.take(place, axis, mode="clip"), to_lanes((states, problems))
+        )
+        states, problems = each_lane(trees.where)(
+            is_served, spread, (schedule.states, schedule.problems)
+        )
         return _Schedule(states, problems, schedule.num_started + ranks[-1], solutions, history)
 
     problems = jnp.arange(lanes, dtype=jnp.int32)
     states = each_lane(start)(to_lanes(fetch(problems)))
     first = _Schedule(states, problems, jnp.int32(lanes), solutions, history)
-    last = trees.while_loop(lambda now: jnp.any(now.problems < size), play_round, first)
+    last = trees.while_loop(
+        lambda now: jnp.any(now.problems < size), lambda now: serve(descend(now)), first
+    )
     return last.solutions._replace(history=last.history)

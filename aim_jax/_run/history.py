@@ -10,7 +10,7 @@ from jax import Array
 
 from aim_jax._base import trees
 from aim_jax._base.checks import check_memory
-from aim_jax._iteration.trip import State
+from aim_jax._iteration.state import State
 from aim_jax._results.solution import History
 from aim_jax._run.progress import Progress
 

@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from aim_jax._base import trees
-from aim_jax._base.hessian import Operator, conjugate_gradients, supports_forward_mode
+from aim_jax._base import inverse, trees
+from aim_jax._base.curvature import Product, sizes_of
+from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.hessian import Operator, supports_forward_mode
 from aim_jax._base.trees import Tree
 from aim_jax._results.solution import Solution
 from aim_jax._run.problem import Problem, Split
@@ -39,24 +41,28 @@ def _taint(converged: Array, tangents: Tree) -> Array:
     return jnp.where(converged, 0, sum(marks))
 
 
-def _solve_hessian(product: Operator, rhs: Tree, is_minimiser: Array) -> Tree:
-    eps = trees.epsilon(trees.widen(rhs))
-    # Exact arithmetic would need n products; rounding and bad scaling call for more.
-    max_products = min(100 + 20 * sum(x.size for x in jax.tree.leaves(rhs)), 2**31 - 1)
+def _solve_hessian(
+    grad_fn: Operator, x0: Tree, params: Tree, rhs: Tree, is_minimiser: Array
+) -> Tree:
+    """Solve H d = rhs, as a linear map with derivatives of every order."""
 
-    def solve(product: Operator, rhs: Tree) -> Tree:
-        def hessian(vector: Tree) -> Tree:
-            return trees.widen(trees.conj(product(trees.round_like(vector, rhs))))
+    def product_at(params: Tree, sizes: Array) -> Product:
+        product = _hessian_product(grad_fn, params)
+        return lambda v: sizes * flatten(trees.conj(product(unflatten(sizes * v, params))))
 
-        target = trees.widen(trees.conj(rhs))
-        budget = jnp.where(is_minimiser, max_products, 0)
-        result, _ = conjugate_gradients(hessian, target, 0.0, eps, budget)
-        # A singular or indefinite Hessian leaves a residual.
-        residual = trees.norm(trees.sub(hessian(result), target))
-        is_sound = is_minimiser & (residual <= eps ** (1 / 3) * trees.norm(target))
-        return _nan_unless(is_sound, trees.round_like(result, rhs), rhs)
+    def solve(_: Operator, rhs: Tree) -> Tree:
+        x, eps = flatten(params), trees.epsilon(params)
+        sizes = sizes_of(x, jnp.maximum(abs(x), abs(flatten(x0))), eps)
+        result, is_sound = inverse.solve(
+            lambda offset: product_at(unflatten(x + sizes * offset, params), sizes),
+            sizes * flatten(trees.conj(grad_fn(params))),
+            sizes * flatten(trees.conj(rhs)),
+            eps,
+            is_minimiser,
+        )
+        return _nan_unless(is_sound & is_minimiser, unflatten(sizes * result, rhs), rhs)
 
-    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+    return lax.custom_linear_solve(_hessian_product(grad_fn, params), rhs, solve, symmetric=True)
 
 
 def _hessian_product(grad_fn: Operator, params: Tree) -> Operator:
@@ -77,8 +83,8 @@ def _tangents(
 
     grad_fn = jax.grad(lambda *point: fun(*point)[0])
     _, pull = jax.jvp(lambda moving: grad_fn(params, moving), (moving,), (tangents,))
-    product = _hessian_product(lambda params: grad_fn(params, moving), params)
-    d_params = _solve_hessian(product, jax.tree.map(jnp.negative, pull), is_minimiser)
+    rhs, x0 = jax.tree.map(jnp.negative, pull), problem.x0(inputs)
+    d_params = _solve_hessian(lambda x: grad_fn(x, moving), x0, params, rhs, is_minimiser)
 
     slopes = jax.grad(lambda moving: fun(params, moving)[0])(moving)
     d_value = trees.dot(trees.conj(slopes), tangents).astype(problem.outputs[0].dtype)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.hessian import Operator
+from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.trees import Tree
-from aim_jax._iteration import trip
+from aim_jax._iteration import state
 from aim_jax._iteration.method import Method
+from aim_jax._iteration.objective import Objective
 from aim_jax._run.arguments import ARRAY_TYPES
 from aim_jax._step.trial import Point
 
@@ -38,18 +39,18 @@ class Problem:
     fun: Callable[[Tree, list[Any]], tuple[Array, Any]]  # (params, inputs) -> (value, aux)
     x0: Callable[[list[Any]], Tree]
     outputs: Any  # the shapes of the value and aux
-    is_exact: Callable[[Operator, Tree], bool]
+    forward_mode: ForwardMode
 
-    def objective(self, inputs: list[Any]) -> trip.Objective:
+    def objective(self, inputs: list[Any]) -> Objective:
         def evaluate(params: Tree) -> tuple[Point, Any]:
             (value, aux), grad = jax.value_and_grad(self.fun, has_aux=True)(params, inputs)
             return Point(params, value, trees.widen(trees.conj(grad))), aux
 
-        return trip.Objective(evaluate, self.is_exact)
+        return Objective(evaluate, self.forward_mode)
 
-    def start(self, method: Method, inputs: list[Any]) -> trip.State:
+    def start(self, method: Method, inputs: list[Any]) -> state.State:
         blanks = jax.tree.map(lambda like: jnp.zeros_like(like), self.outputs)
-        return trip.start(method, self.x0(inputs), *blanks)
+        return state.start(method, self.x0(inputs), *blanks)
 
 
 def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
@@ -79,7 +80,7 @@ def trace(
     x0: Callable[[list[Any]], Tree],
     inputs: Split,
     has_aux: bool,
-    is_exact: Callable[[Operator, Tree], bool],
+    forward_mode: ForwardMode,
 ) -> tuple[Problem, Split]:
     """Trace `fun(params, inputs)` for one problem, and append what it closes over to the inputs.
 
@@ -93,7 +94,9 @@ def trace(
     # Inside shard_map, problems that differ between devices need parameters that do.
     axes = {axis for aval in traced.out_avals[:1] for axis in aval.manual_axis_type.varying}
     if any(axes - trees.varying_axes(leaf) for leaf in jax.tree.leaves(x0(sample))):
-        return trace(fun, lambda inputs: trees.vary(x0(inputs), axes), inputs, has_aux, is_exact)
+        return trace(
+            fun, lambda inputs: trees.vary(x0(inputs), axes), inputs, has_aux, forward_mode
+        )
 
     jaxpr, num_given, structure = traced.jaxpr, len(sample), jax.tree.structure(outputs)
 
@@ -104,4 +107,4 @@ def trace(
 
     closed_over = list(traced.consts)
     inputs = Split(inputs.mapped + [None] * len(closed_over), inputs.shared + closed_over)
-    return Problem(replay, x0, outputs, is_exact), inputs
+    return Problem(replay, x0, outputs, forward_mode), inputs

@@ -3,26 +3,43 @@
 from typing import Any
 
 from aim_jax._base import trees
-from aim_jax._iteration import trip
+from aim_jax._iteration import convergence, trip
 from aim_jax._iteration.method import Method
-from aim_jax._iteration.trip import RUNNING, State
+from aim_jax._iteration.state import RUNNING, TESTING, State, finish
 from aim_jax._results.solution import History, Solution
 from aim_jax._run.history import Watch, record
 from aim_jax._run.problem import Problem
+
+_Carry = tuple[State, History | None]
 
 
 def run(problem: Problem, method: Method, inputs: list[Any], watch: Watch) -> Solution:
     objective = problem.objective(inputs)
 
-    def one_trip(carry: tuple[State, History | None]) -> tuple[State, History | None]:
-        before, history = carry
-        state = trip.tell(method, objective, before, *objective.evaluate(trip.ask(before)))
+    def watched(before: State, state: State, history: History | None) -> _Carry:
         if watch.progress:
             watch.progress.report(state.num_steps - before.num_steps, state.grad_norm)
         return state, history and record(history, before, state)
 
+    def one_trip(carry: _Carry) -> _Carry:
+        before, history = carry
+        trial, aux = objective.evaluate(trip.ask(before))
+        return watched(before, trip.tell(method, objective, before, trial, aux), history)
+
+    def one_test(carry: _Carry) -> _Carry:
+        before, history = carry
+        return watched(before, convergence.examine(method, objective, before), history)
+
+    def descend(carry: _Carry) -> _Carry:
+        return trees.while_loop(lambda now: now[0].status == RUNNING, one_trip, carry)
+
+    def descend_and_test(carry: _Carry) -> _Carry:
+        return trees.while_loop(lambda now: now[0].status == TESTING, one_test, descend(carry))
+
     state = problem.start(method, inputs)
-    state, history = trees.while_loop(
-        lambda carry: carry[0].status == RUNNING, one_trip, (state, watch.blank_history(state))
-    )
-    return trip.finish(state)._replace(history=history)
+    carry = state, watch.blank_history(state)
+    if state.evidence is None:
+        state, history = descend(carry)
+    else:
+        state, history = trees.while_loop(lambda now: now[0].status < 0, descend_and_test, carry)
+    return finish(state)._replace(history=history)

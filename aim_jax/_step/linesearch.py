@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from aim_jax._base import trees
 from aim_jax._base.checks import check_choice, check_count, check_number
-from aim_jax._base.trees import static
+from aim_jax._base.trees import Tree, static
 from aim_jax._step import rounding
 from aim_jax._step.bracket import Bracket
-from aim_jax._step.rules import RULES
+from aim_jax._step.rules import RULES, is_on_a_flat
 from aim_jax._step.trial import Point, measure
 
 DEFAULT_ETA = 0.9  # Algorithm 1
@@ -73,16 +73,31 @@ def begin(step_size: Array, noise: ArrayLike = 0) -> Search:
 
 
 def judge(
-    settings: Settings, search: Search, start: Point, trial: Point, peak_value: Array
+    settings: Settings,
+    search: Search,
+    start: Point,
+    trial: Point,
+    peak_value: Array,
+    peaks: Tree = None,
+    is_newton: ArrayLike = False,
 ) -> Verdict:
-    """Judge the trial at `search.step_size`. `peak_value` is the largest |f| accepted so far."""
+    """Judge the trial at `search.step_size`.
+
+    `peak_value` and `peaks` are the largest |f| and |x| accepted so far. A Newton step has a
+    length of its own, so the unit rule judges it whatever the settings.
+    """
     size, dtype, num_trials = search.step_size, search.step_size.dtype, search.num_trials + 1
     line = measure(start, trial, size, settings.acceptance)
-    eps, grain = rounding.value_epsilon(start, trial), rounding.grain(start)
+    eps, grain = rounding.value_epsilon(start, trial), rounding.grain(start, peaks)
     noise = rounding.estimated_noise(start, line, eps, grain, peak_value) + search.noise
     boldness = (2 << jnp.minimum(search.num_trials, MAX_DOUBLINGS)).astype(dtype)
     eta = jnp.asarray(settings.eta).astype(dtype)
     ruling = RULES[settings.rule](line, size, eta, noise, boldness)
+    if settings.rule != "unit" and is_newton is not False:
+        ruling = trees.where(is_newton, RULES["unit"](line, size, eta, noise, boldness), ruling)
+    # A lengthened step that finds no slope at all has leapt over something, onto a flat.
+    has_leapt = (search.bracket.low > 0) & is_on_a_flat(line, eps)
+    ruling = ruling._replace(is_good=ruling.is_good & ~has_leapt)
 
     is_visible, is_last = line.descent > 0, num_trials >= settings.max_trials
     wants_more = ruling.is_short & search.bracket.has_room_above(size) & ~is_last

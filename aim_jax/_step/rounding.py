@@ -5,30 +5,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.trees import Tree
 from aim_jax._step.rules import FLAT_RATIO
 from aim_jax._step.trial import Line, Point
 
 VALUE_ULPS = 8  # the rounding error of a typical sum, in units of the last place
 
 
-def least_ulp(leaf: Array) -> float:
-    """Entries below this count as zero, so that zero can be reached."""
-    eps = trees.epsilon(leaf)
-    return eps * min(eps, float(jnp.finfo(jnp.float32).eps))
-
-
-def _ulp(leaf: Array) -> Array:
-    """About the spacing of floats at each entry."""
-    return trees.epsilon(leaf) * abs(trees.widen(leaf)) + least_ulp(leaf)
-
-
 def value_epsilon(*points: Point) -> float:
     return trees.epsilon([(point.value, point.grad) for point in points])
 
 
-def grain(point: Point) -> Array:
+def spacing(params: Tree, peaks: Tree = None) -> Tree:
+    """About the spacing of floats at each entry.
+
+    Zero has no size to take roundings of, so an entry on its way there recalls its largest size.
+    """
+
+    def at(x: Array, peak: Array | None = None) -> Array:
+        eps, size = trees.epsilon(x), abs(trees.widen(x))
+        return eps * (size if peak is None else size + trees.epsilon(size) * peak)
+
+    return jax.tree.map(at, params) if peaks is None else jax.tree.map(at, params, peaks)
+
+
+def grain(point: Point, peaks: Tree) -> Array:
     """How much the value changes, to first order, when the parameters are rounded."""
-    return trees.extent(point.grad, jax.tree.map(_ulp, point.params))
+    return trees.extent(point.grad, spacing(point.params, peaks))
 
 
 def estimated_noise(start: Point, line: Line, eps: float, grain: Array, peak_value: Array) -> Array:
@@ -48,3 +51,13 @@ def is_jolt(line: Line, noise: Array, eps: float, peak_value: Array) -> Array:
     rise, is_straight = -line.drop, (line.descent > 0) & (abs(line.ratio) < FLAT_RATIO)
     is_beyond = rise > jnp.maximum(VALUE_ULPS * line.descent, noise)
     return is_straight & is_beyond & (rise <= eps**0.5 * peak_value)
+
+
+def noise_at_minimum(value: Array, eps: float, rounding_cost: Array) -> Array:
+    """Where the gradient vanishes, the parameters' rounding costs E = sum H_ii (eps x_i)^2.
+
+    The terms inside a sum of squares are rounded as much, which moves it by about sqrt(E f).
+    """
+    size = abs(value).astype(rounding_cost.dtype)
+    cross = jnp.sqrt(rounding_cost) * jnp.sqrt(size) / 4
+    return VALUE_ULPS * (eps * size + rounding_cost + cross)

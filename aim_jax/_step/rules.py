@@ -57,4 +57,9 @@ def _interpolate(line: Line, least: Array) -> Array:
     return jnp.where(abs(by_cubic - by_parabola) < by_cubic / 4, share, jnp.fmax(share, least))
 
 
+def is_on_a_flat(line: Line, eps: float) -> Array:
+    """The slope has vanished, but not as at the bottom of a parabola, where f drops by half."""
+    return (abs(line.ratio - 1) < eps**0.5) & (line.drop > line.descent)
+
+
 RULES = {"paper": paper_rule, "unit": unit_rule}

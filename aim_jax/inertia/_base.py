@@ -68,6 +68,10 @@ class Term(abc.ABC):
     def init(self, params: Tree) -> Any:
         return ()
 
+    def keeps_matrix(self, state: Any) -> bool:
+        """Whether `state` is an inverse Hessian, which a measured one may replace."""
+        return False
+
     @abc.abstractmethod
     def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
         """Bend `vector`: the gradient, or what an optax chain has made of it."""

@@ -3,52 +3,15 @@
 import functools
 import operator
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.flat import flatten, flatten_weights, num_reals, unflatten
 from aim_jax._base.trees import Tree
 from aim_jax.inertia._base import Proposal, Trajectory, secant_pair
 
 UNROLL_LIMIT = 16  # in a batch, a product this small runs several times faster written out
-
-
-def num_reals(params: Tree) -> int:
-    return sum(jnp.size(x) * (1 + jnp.iscomplexobj(x)) for x in jax.tree.leaves(params))
-
-
-def _replicate(leaf: Array) -> Array:
-    if not trees.is_explicitly_sharded(leaf):
-        return leaf
-    return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.update(spec=jax.P()))
-
-
-def _flatten(tree: Tree) -> Array:
-    """One real vector. `ravel_pytree` would keep it complex, where BFGS is not linear."""
-    dtype, tree = trees.scalar_dtype(tree), jax.tree.map(_replicate, tree)
-    parts = [
-        part.astype(dtype).ravel()
-        for leaf in jax.tree.leaves(tree)
-        for part in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))
-    ]
-    return jnp.concatenate(parts)
-
-
-def _unflatten(flat: Array, like: Tree) -> Tree:
-    leaves, structure = jax.tree.flatten(like)
-
-    def rebuild(part: Array, leaf: Array) -> Array:
-        if jnp.iscomplexobj(leaf):
-            part = jax.lax.complex(*jnp.split(part, 2))
-        part = part.reshape(leaf.shape).astype(leaf.dtype)
-        if trees.is_explicitly_sharded(leaf):
-            return jax.sharding.reshard(part, jax.typeof(leaf).sharding)
-        return part
-
-    parts = jnp.split(flat, np.cumsum([num_reals(leaf) for leaf in leaves[:-1]], dtype=int))
-    return jax.tree.unflatten(structure, map(rebuild, parts, leaves))
 
 
 def init(params: Tree) -> Array:
@@ -66,15 +29,8 @@ def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
 
     Anything cheaper it computes again for every entry of the matrix, at several times the cost.
     """
-    step, change, is_convex = secant_pair(*map(_flatten, (trajectory.step, trajectory.grad_change)))
-    # The same weight for the real and the imaginary part.
-    metric = _flatten(
-        jax.tree.map(
-            lambda w, x: jax.lax.complex(w, w) if jnp.iscomplexobj(x) else w,
-            trajectory._metric,
-            vector,
-        )
-    )
+    step, change, is_convex = secant_pair(*map(flatten, (trajectory.step, trajectory.grad_change)))
+    metric = flatten_weights(trajectory._metric, vector)
     weight = trees.dot(change, metric * change)
     is_guessed = trajectory.restart & is_convex & (metric > 0)
     first_guess = jnp.where(is_guessed, metric, 0) / jnp.where(is_guessed, weight, 1)
@@ -87,4 +43,4 @@ def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
     inverse = jnp.where(growth > 0, growth * inverse, 0)  # a restart must clear even a NaN
     inverse += jnp.eye(len(step), dtype=step.dtype) * first_guess[:, None]
     inverse += jnp.outer(step, partner) + jnp.outer(partner, step)
-    return Proposal(_unflatten(_apply(inverse, _flatten(vector)), vector), inverse)
+    return Proposal(unflatten(_apply(inverse, flatten(vector)), vector), inverse)

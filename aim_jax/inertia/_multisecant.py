@@ -7,6 +7,7 @@ import jax
 
 from aim_jax._base import trees
 from aim_jax._base.checks import check_choice, check_count, check_memory
+from aim_jax._base.flat import num_reals
 from aim_jax._base.trees import Tree, static
 from aim_jax.inertia import _dense, _limited
 from aim_jax.inertia._base import Proposal, Term, Trajectory
@@ -26,7 +27,7 @@ class Multisecant(Term):
     ignores_zero_steps = True
 
     def init(self, params: Tree) -> Any:
-        size = _dense.num_reals(params)
+        size = num_reals(params)
         if size == 0:
             return ()
         if self.dense or (self.dense is None and size <= DENSE_LIMIT):
@@ -35,8 +36,11 @@ class Multisecant(Term):
             return _dense.init(params)
         return _limited.init(params, self.memory)
 
+    def keeps_matrix(self, state: Any) -> bool:
+        return hasattr(state, "shape")
+
     def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
-        if _dense.num_reals(vector) == 0:
+        if num_reals(vector) == 0:
             return Proposal(vector, state)
         form = _limited if isinstance(state, _limited.LimitedMemory) else _dense
         return form.propose(state, trajectory, vector)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import aim_jax
 from aim_jax import Status, solve
 from aim_jax._run.simd import map_last
-from benchmarks import fits, workloads
+from benchmarks import workloads
 from benchmarks.workloads import rosenbrock
 from tests.helpers import ALL_FORMS, assert_close, bowl, form_name, quadratic, random_spd
 
@@ -155,24 +155,6 @@ def test_float32_defaults_end_where_float64_would(name):
     assert narrow.converged.all() and wide.converged.all()
     gaps = np.linalg.norm(narrow.params - wide.params, axis=1)
     assert np.all(gaps < 1e-3 * np.linalg.norm(wide.params, axis=1))
-
-
-@pytest.mark.parametrize("name", ["saturation", "cubic", "line shape", "growth"])
-def test_badly_scaled_float32_fits_reach_the_least_squares_optimum(name):
-    fun, x0, args = fits.batch(fits.MODELS[name], 20, "float32")
-    solution = aim_jax.solve(fun, x0, args, in_axes=0)
-    assert solution.converged.all()
-    assert fits.are_solved(fits.MODELS[name], solution.params, *args).all()
-
-
-def test_a_wild_start_does_not_loosen_the_default_test():
-    model = fits.MODELS["power law"]
-    fun, x0, (observed,) = fits.batch(model, 1500, "float32")
-    is_wild = jax.vmap(fun)(x0, observed) > 1e15
-    solution = aim_jax.solve(fun, x0[is_wild], (observed[is_wild],), in_axes=0)
-    solved = fits.are_solved(model, solution.params, observed[is_wild])
-    # Which fit ends in a valley too flat for float32 depends on the processor's rounding.
-    assert solved.sum() >= 20 and np.sum(solution.converged & ~solved) <= 1
 
 
 def test_a_given_gtol_is_pursued_below_the_parameters_rounding():

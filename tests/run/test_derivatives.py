@@ -8,6 +8,7 @@ from jax.experimental.ode import odeint
 
 from aim_jax import solve
 from tests.helpers import assert_close
+from tests.iteration.test_fits import line_misfit, noise, polynomial_misfit, spectral_line
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(8, 3)), RNG.normal(size=8)
@@ -142,3 +143,59 @@ def test_through_an_objective_without_forward_mode():
         return solve(misfit, 1.0, gtol=1e-8).params
 
     assert_close(jax.jit(jax.grad(rate))(0.5), -1 / 0.5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_derivative_of_a_decay_in_volts_and_seconds(dtype, derivative):
+    """Scaling the data scales the height and leaves the lifetime."""
+    t, start = np.linspace(0, 5e-6, 50), np.array([3e3, 1e-6])
+    seen = 3e3 * np.exp(-t / 1e-6) + noise(50)
+    misfit = lambda p, seen: jnp.sum((p[0] * jnp.exp(-t / p[1]) - seen) ** 2)
+    fit = lambda scale: solve(misfit, start, (scale * seen,)).params
+    np.testing.assert_allclose(derivative(fit)(1.0) / fit(1.0), [1, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_derivative_of_a_faint_line(dtype, derivative):
+    wavelength, start = np.linspace(6553, 6573, 80), np.array([4e-14, 6563.0, 1.5])
+    flux = spectral_line(start, wavelength) + 1e-16 * noise(80)
+    fit = lambda scale: solve(line_misfit, start, (wavelength, scale * flux, 1e-16)).params
+    np.testing.assert_allclose(derivative(fit)(1.0) / fit(1.0), [1, 0, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_derivative_along_a_narrow_valley(derivative):
+    t, y = 1.7e9 + np.arange(30.0), noise(30)
+    slope = lambda y: solve(polynomial_misfit, jnp.ones(2), (t, y)).params[0]
+    assert_close(derivative(slope)(y), (t - t.mean()) / np.sum((t - t.mean()) ** 2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_derivative_with_many_unknowns_in_wild_units(dtype, derivative):
+    design, y, units = noise((400, 150)), noise(400, 1), 10 ** (3 * noise(150, 2))
+    misfit = lambda w, scale: jnp.sum((design @ (w / units) - scale * y) ** 2)
+    got = derivative(lambda scale: solve(misfit, jnp.zeros(150), (scale,)).params[:3])(1.0)
+    assert_close(got / units[:3], np.linalg.lstsq(design, y)[0][:3], atol=1e-5)
+
+
+SINGULAR = {
+    "collinear": lambda x, a: jnp.sum(((0.3 * x[0] + 1.7 * x[1]) * B - a * A[:, 0]) ** 2),
+    "a curve of minima": lambda x, a: jnp.sum((x[0] * x[1] * B - a * A[:, 0]) ** 2),
+    "quartic": lambda x, a: (x[0] - a) ** 4 + (x[1] - a) ** 2,
+}
+
+
+@pytest.mark.parametrize("name", SINGULAR)
+def test_a_singular_hessian_gives_nan_at_a_true_minimum(dtype, name):
+    def first(a):
+        solution = solve(SINGULAR[name], jnp.array([0.7, 2.0]), (a,))
+        return solution.params[0], solution.converged
+
+    slope, converged = jax.jacfwd(first, has_aux=True)(1.3)
+    assert converged and np.isnan(slope)
+
+
+def test_an_unused_parameter_does_not_spoil_the_others():
+    assert_close(
+        jax.grad(lambda a: solve(lambda x: log_problem(x[0], a), jnp.ones(2)).params[0])(4.0), 0.25
+    )

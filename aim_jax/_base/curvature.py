@@ -1,0 +1,122 @@
+"""Measuring a Hessian from its products, whatever the units of the unknowns.
+
+Vectors here are flat, and each entry is in units of that unknown's own size.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aim_jax._base import trees
+
+Product = Callable[[Array], Array]
+
+SWEEP_LIMIT = 100  # unknowns; above this, a product for each costs more than most whole solves
+FLAT_ULPS = 8  # a direction whose terms cancel to this many roundings has no curvature
+COUPLED_PIVOT = 1 / 64  # of its row, for a pivot of exactly zero: small, yet far above rounding
+BALANCING_ROUNDS = 6  # each halves the orders of magnitude between the rows
+BALANCING_SAMPLES = 3  # a single random product is too often near zero
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """Not a matrix product, which is several times slower for a batch of small matrices."""
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def mix(weights: Array, rows: Array) -> Array:
+    return jnp.sum(weights[:, None] * rows, axis=0)
+
+
+def finite_or_zero(vector: Array) -> Array:
+    return jnp.where(jnp.isfinite(vector), vector, 0)
+
+
+def sizes_of(x: Array, peaks: Array, eps: float) -> Array:
+    """Units that keep products in range; results do not otherwise depend on them."""
+    return jnp.where(peaks > 0, jnp.maximum(abs(x), eps**0.5 * peaks), 1)
+
+
+class Sweep(NamedTuple):
+    """Conjugate directions v_k, so that H = sum_k sign(c_k) f_k f_k'."""
+
+    directions: Array  # rows v_k
+    curvatures: Array  # c_k = v_k.H v_k
+    factors: Array  # rows f_k
+    diagonal: Array  # of H, with every c_k taken as positive
+    is_dead: Array  # H e_k is exactly zero
+
+    def gross(self) -> Array:
+        """What each curvature would be if nothing in it cancelled."""
+        return times(self.directions**2, self.diagonal)
+
+    def floor(self, eps: float) -> Array:
+        """Curvatures below this are rounding."""
+        return (FLAT_ULPS * eps) ** 2 * self.gross()
+
+    def product(self, vector: Array) -> Array:
+        return mix(jnp.sign(self.curvatures) * times(self.factors, vector), self.factors)
+
+
+def sweep(product: Product, is_free: Array, like: Array, eps: float) -> Sweep:
+    """Make each coordinate conjugate to those before it, with one product for each.
+
+    Forming H first would lose a valley's floor to rounding once the condition number is 1 / eps.
+    A fresh product along the floor itself sees up to the square of that. An entry that is not
+    free gets its own curvature, and is kept out of the other directions.
+    """
+    index = jnp.arange(len(like))
+
+    def conjugate(carry: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
+        k, (directions, curvatures, factors, diagonal, is_dead) = carry
+        direction, is_this = lax.dynamic_index_in_dim(directions, k, keepdims=False), index == k
+        image = finite_or_zero(product(direction))
+        couplings = times(directions, image)
+        curvature = jnp.sum(jnp.where(is_this, couplings, 0))
+        couplings = jnp.where((index > k) & is_free & is_free[k], couplings, 0)
+        gross = jnp.sum(direction**2 * diagonal)
+        # As in f = x y. Any small pivot makes a later direction show the saddle.
+        stand_in = COUPLED_PIVOT * jnp.max(abs(couplings))
+        curvature = jnp.where((curvature == 0) & (gross == 0), stand_in, curvature)
+        is_curved = abs(curvature) > (FLAT_ULPS * eps) ** 2 * gross
+        shares = jnp.where(is_curved, couplings / curvature, 0)
+        factor = jnp.where(is_this, 1, shares) * jnp.sqrt(abs(curvature))
+        return k + 1, Sweep(
+            directions - shares[:, None] * direction[None],
+            jnp.where(is_this, curvature, curvatures),
+            lax.dynamic_update_index_in_dim(factors, factor, k, 0),
+            diagonal + factor**2,
+            jnp.where(is_this, jnp.all(image == 0) & (gross == 0), is_dead),
+        )
+
+    zeros, eye = jnp.zeros_like(like), jnp.eye(len(like), dtype=like.dtype)
+    first = Sweep(eye, zeros, 0 * eye, zeros, zeros > 0)
+    return trees.count_loop(len(like), conjugate, first)
+
+
+class Balance(NamedTuple):
+    """Units in which every row of H has about unit length, and the last product that found them."""
+
+    units: Array  # about H_ii^-1/2; zero for a row of zeros
+    probe: Array
+    image: Array
+
+
+def balance(product: Product, like: Array) -> Balance:
+    """Ruiz's equilibration, with the rows' lengths estimated from products with random signs."""
+
+    def sample(carry: tuple[Array, tuple[Balance, Array]]) -> tuple[Array, tuple[Balance, Array]]:
+        count, (now, lengths) = carry
+        key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), count)
+        probe = now.units * jax.random.rademacher(key, like.shape, like.dtype)
+        image = finite_or_zero(product(probe))
+        lengths = jnp.hypot(lengths, now.units * image / BALANCING_SAMPLES**0.5)
+        is_full = (count + 1) % BALANCING_SAMPLES == 0
+        units = jnp.where(is_full, now.units * trees.reciprocal(jnp.sqrt(lengths)), now.units)
+        return count + 1, (Balance(units, probe, image), jnp.where(is_full, 0, lengths))
+
+    zeros = jnp.zeros_like(like)
+    first = Balance(zeros + 1, zeros, zeros), zeros
+    return trees.count_loop(BALANCING_ROUNDS * BALANCING_SAMPLES, sample, first)[0]

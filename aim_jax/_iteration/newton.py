@@ -1,0 +1,120 @@
+"""The Newton step at a point, what it promises, and a way to see whether its curvature holds.
+
+Vectors are flat, and in units of each parameter's size, as in `curvature`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base import curvature, trees
+from aim_jax._base.curvature import Product, mix, times
+from aim_jax._base.hessian import conjugate_gradients
+
+# In a curved objective, a curvature this many roundings of its terms may be only those.
+DOUBTFUL_ULPS = 1000
+MAX_PRODUCTS = 500  # of conjugate gradients in one test
+
+
+class Newton(NamedTuple):
+    step: Array  # downhill: negative curvature counts as positive
+    promise: Array  # the drop in value along it
+    diagonal: Array  # of H
+    concave: Array  # a downhill direction of negative curvature, or zeros
+    is_dead: Array  # entries with neither gradient nor curvature
+    probe: Array
+    drift: Callable[[Array], Array]  # from H probe elsewhere, the relative change in H
+    inverse: Array | None  # of H
+    cautious: Array | None  # the inverse of H's diagonal
+    num_products: Array
+
+
+def measure(
+    product: Product, grad: Array, value: Array, is_free: Array, eps: float, by_entry: Array
+) -> Newton:
+    """`by_entry` asks for the drift of H's own entries, not that of each conjugate curvature."""
+    grad, size = jnp.where(is_free, grad, 0), abs(value).astype(grad.dtype)
+    if len(grad) <= curvature.SWEEP_LIMIT:
+        return _by_sweep(product, grad, size, is_free, eps, by_entry)
+    return _by_conjugate_gradients(product, grad, size, is_free, eps)
+
+
+def _by_sweep(
+    product: Product, grad: Array, size: Array, is_free: Array, eps: float, by_entry: Array
+) -> Newton:
+    found = curvature.sweep(product, is_free, grad, eps)
+    directions, curvatures, gross = found.directions, found.curvatures, found.gross()
+    slopes = times(directions, grad)
+    # Collinear parameters: both the curvature and the slope are only rounding.
+    slope_noise = eps * (jnp.sqrt(gross) * jnp.sqrt(size) + times(abs(directions), abs(grad)))
+    is_doubtful = abs(curvatures) <= DOUBTFUL_ULPS * eps * gross
+    is_level = is_doubtful & (abs(slopes) <= slope_noise)
+    # A slope with no curvature promises no end of decrease. Step by the parameter's size.
+    is_straight = (gross == 0) & ~is_level
+    pivots = jnp.where(is_straight, abs(slopes), jnp.maximum(abs(curvatures), found.floor(eps)))
+    weights = jnp.where(is_level, 0, trees.reciprocal(jnp.sqrt(pivots)))
+    basis = weights[:, None] * directions
+    pulls = weights * slopes
+    promise = jnp.where(is_straight.any(), jnp.inf, jnp.sum(pulls**2) / 2)
+
+    is_concave = (curvatures < 0) & ~is_doubtful & is_free
+    is_first = is_concave & (jnp.cumsum(is_concave) == 1)
+    concave = mix(
+        jnp.where(is_first, jnp.where(slopes > 0, -1, 1), 0).astype(grad.dtype), directions
+    )
+
+    units = trees.reciprocal(jnp.sqrt(found.diagonal))
+    signs = jnp.where(is_free & ~is_level, jnp.sign(curvatures), 0)
+    probe = jnp.where(by_entry, jnp.where(is_free, units, 0), mix(abs(signs), basis))
+
+    def drift(image: Array) -> Array:
+        changes = jnp.where(
+            by_entry, units * (image - found.product(probe)), times(basis, image) - signs
+        )
+        return jnp.max(jnp.where(is_free, abs(changes), 0))
+
+    inverse = jnp.sum(basis[:, :, None] * basis[:, None, :], axis=0)
+    cautious = jnp.where(found.diagonal > 0, units**2, weights**2)
+    is_dead = found.is_dead & is_free & (grad == 0)
+    return Newton(
+        -mix(pulls, basis), promise, found.diagonal, concave, is_dead, probe, drift, inverse,
+        cautious, jnp.int32(len(grad)),
+    )  # fmt: skip
+
+
+def _by_conjugate_gradients(
+    product: Product, grad: Array, size: Array, is_free: Array, eps: float
+) -> Newton:
+    found = curvature.balance(product, grad)
+    units = jnp.where(is_free, found.units, 0)
+    rhs = -units * grad
+    # With no gradient there is no step to find, but there may be a saddle.
+    is_level = jnp.all(rhs == 0)
+    noise = eps * jnp.sqrt(size * len(grad))
+    solved = conjugate_gradients(
+        lambda vector: units * curvature.finite_or_zero(product(units * vector)),
+        jnp.where(is_level, jnp.where(is_free, jnp.sign(found.probe), 0), rhs),
+        0.0,
+        jnp.where(is_level, eps ** (1 / 3), jnp.maximum(eps ** (1 / 3), noise / trees.norm(rhs))),
+        MAX_PRODUCTS,
+    )
+    solution = jnp.where(is_level, 0, solved.solution)
+    is_straight = (found.units == 0) & (grad != 0)
+    step = jnp.where(is_straight, -jnp.sign(grad), units * solution)
+    promise = jnp.where(is_straight.any(), jnp.inf, trees.dot(rhs, solution) / 2)
+    concave = units * solved.concave
+    concave *= trees.reciprocal(jnp.max(abs(concave)))
+    return Newton(
+        step,
+        promise,
+        trees.reciprocal(found.units) ** 2,
+        concave,
+        (found.units == 0) & is_free & (grad == 0),
+        found.probe,
+        lambda image: jnp.max(abs(units * (image - found.image))),
+        None,
+        None,
+        solved.num_products + curvature.BALANCING_ROUNDS * curvature.BALANCING_SAMPLES,
+    )
