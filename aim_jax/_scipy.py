@@ -11,7 +11,7 @@ import numpy as np
 
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._iteration import convergence, trip
-from aim_jax._iteration.method import DEFAULT_MAX_STEPS, Method, checked_method
+from aim_jax._iteration.method import DEFAULT_MAX_STEPS, MAX_COUNT, Method, checked_method
 from aim_jax._iteration.objective import Objective
 from aim_jax._iteration.state import TESTING, State, start
 from aim_jax._results.status import Status
@@ -105,13 +105,14 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
     gtol: float | None = None,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     disp: bool = False,
     inertia: str | Term = "auto",
     eta: float = DEFAULT_ETA,
     **unknown: Any,
 ) -> Any:
-    """Pass this as `method` to `scipy.optimize.minimize`. It computes in float64.
+    """Pass this as `method` to `scipy.optimize.minimize`. It computes in float64, and your
+    functions run with JAX's x64 on.
 
     `tol`, or the option `gtol`, bounds the gradient's 2-norm. Without either, it is the default
     test of `solve` if there is a `jac`, and 1e-5 on central differences if not. The other
@@ -135,7 +136,7 @@ def scipy_method(
     if ignored:
         warnings.warn(f"AIM does not use {', '.join(ignored)}.", OptimizeWarning, stacklevel=3)
     gtol = next((x for x in (gtol, tol) if x is not None), None if jac else DIFFERENCE_GTOL)
-    max_steps = DEFAULT_MAX_STEPS if maxiter is None else maxiter
+    max_steps = DEFAULT_MAX_STEPS if maxiter is None else min(maxiter, MAX_COUNT)
     method = checked_method(inertia, gtol, max_steps, eta, "relaxed")
     evaluate = _NumpyObjective(fun, jac, args)
     objective = Objective(evaluate, ForwardMode(False))

@@ -44,9 +44,7 @@ def _two_decays(p: Any, t: Any) -> Any:
 
 
 FAMILIES = {
-    "trend in Unix time": Family(
-        jnp.polyval, 1.7e9 + _span(0, 3e4), (1e-3, -1.7e6), (1, 1), 1e-6
-    ),
+    "trend in Unix time": Family(jnp.polyval, 1.7e9 + _span(0, 3e4), (1e-3, -1.7e6), (1, 1), 1e-6),
     "parabola in years": Family(
         jnp.polyval, _span(1960, 2020), (0.013, -50.16, 48688), (0, 0, 0), 1e-5
     ),
@@ -58,32 +56,45 @@ FAMILIES = {
         _gaussian, _span(6553, 6573), (4e-14, 6563, 1.5), (2e-14, 6562, 2), (0.2, 1e-4, 0.2)
     ),
     "pulse in Unix time": Family(
-        _gaussian, 1.7e9 + _span(0, 864e2), (5, 1.70004e9, 8e3), (3, 1.700045e9, 1e4), (0.2, 2e-6, 0.2)
+        _gaussian,
+        1.7e9 + _span(0, 864e2),
+        (5, 1.70004e9, 8e3),
+        (3, 1.700045e9, 1e4),
+        (0.2, 2e-6, 0.2),
     ),
     "diode": Family(
-        lambda p, t: p[0] * jnp.expm1(t / (0.02585 * p[1])), _span(0.5, 0.7), (2e-14, 1.05),
-        (1e-14, 1), (0.2, 0.02),
+        lambda p, t: p[0] * jnp.expm1(t / (0.02585 * p[1])),
+        _span(0.5, 0.7),
+        (2e-14, 1.05),
+        (1e-14, 1),
+        (0.2, 0.02),
     ),
     "low-pass filter": Family(
-        lambda p, t: p[0] / jnp.sqrt(1 + (t * p[0] * p[1]) ** 2), np.logspace(4, 8, 40), (236, 4.7e-9)
+        lambda p, t: p[0] / jnp.sqrt(1 + (t * p[0] * p[1]) ** 2),
+        np.logspace(4, 8, 40),
+        (236, 4.7e-9),
     ),
-    "saturation": Family(lambda p, t: p[0] * t / (1 + p[1] * t) + p[2], _span(0, 3e4), (4e-2, 2e-4, 30)),
+    "saturation": Family(
+        lambda p, t: p[0] * t / (1 + p[1] * t) + p[2], _span(0, 3e4), (4e-2, 2e-4, 30)
+    ),
     "decay": Family(lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2], _span(0, 2e-5), (3e4, 2e5, 50)),
     "two lifetimes": Family(_two_decays, np.geomspace(1e-10, 1e-7, 40), (8e3, 1e-9, 3e3, 2e-8)),
     "Arrhenius": Family(lambda p, t: p[0] * jnp.exp(-p[1] / t), _span(300, 900), (2e4, 3e3)),
     "power law": Family(lambda p, t: p[0] * t ** p[1] + p[2], _span(10, 1e4), (3e-5, 1.5, 2)),
     "line shape": Family(
-        lambda p, t: p[0] / (1 + ((t - p[1]) / p[2]) ** 2) + p[3] * t, _span(0, 1e-3),
+        lambda p, t: p[0] / (1 + ((t - p[1]) / p[2]) ** 2) + p[3] * t,
+        _span(0, 1e-3),
         (5e3, 5e-4, 2e-4, 1e6),
     ),
     "logistic growth": Family(
         lambda p, t: p[0] / (1 + p[1] * jnp.exp(-p[2] * t)), _span(0, 2e3), (1e6, 80, 5e-3)
     ),
     "dose and response": Family(
-        lambda p, t: p[0] + p[1] / (1 + (p[2] / t) ** p[3]), np.logspace(-11, -5, 40),
+        lambda p, t: p[0] + p[1] / (1 + (p[2] / t) ** p[3]),
+        np.logspace(-11, -5, 40),
         (120, 4e3, 3e-8, 1.1),
     ),
-}  # fmt: skip
+}
 
 
 class Fits(NamedTuple):

@@ -56,3 +56,19 @@ def bowl(x, centre=1.0):
     """Smooth, convex and not quadratic, with its minimum of 0 at `centre`."""
     weights = jnp.arange(1, x.size + 1, dtype=x.dtype).reshape(x.shape)
     return jnp.sum(weights * (x - centre) ** 2 + (x - centre) ** 4)
+
+
+def distance(x, target):
+    return jnp.sum((x - target) ** 2)
+
+
+_COMPILATIONS = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda name, *_, **__: _COMPILATIONS.append(name) if "backend_compile" in name else None
+)
+
+
+def num_compilations(action):
+    before = len(_COMPILATIONS)
+    jax.block_until_ready(action())
+    return len(_COMPILATIONS) - before

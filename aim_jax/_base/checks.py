@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-# The most that one history or one dense matrix may take.
+CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
+
+# The most that histories, or the memory asked of a term, may take on one host.
 MEMORY_LIMIT_BYTES = 2 * 2**30
 
 
@@ -34,6 +36,14 @@ def check_count(name: str, value: Any, least: int) -> None:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_call(door: str, name: str, function: Any, args: Any) -> None:
+    if not callable(function):
+        got = type(function).__name__
+        raise TypeError(f"{name} must be a function, but got {got}: {door}({name}, x0).")
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, but got {type(args).__name__}. Write args=(data,).")
 
 
 def check_memory(what: str, num_bytes: int, remedy: str) -> None:

@@ -67,7 +67,7 @@ def sweep(product: Product, is_free: Array, like: Array, eps: float) -> Sweep:
     A fresh product along the floor itself sees up to the square of that. An entry that is not
     free gets its own curvature, and is kept out of the other directions.
     """
-    index = jnp.arange(len(like))
+    index = jnp.arange(len(like), dtype=jnp.int32)
 
     def conjugate(carry: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
         k, (directions, curvatures, factors, diagonal, is_dead) = carry
@@ -86,7 +86,7 @@ def sweep(product: Product, is_free: Array, like: Array, eps: float) -> Sweep:
         return k + 1, Sweep(
             directions - shares[:, None] * direction[None],
             jnp.where(is_this, curvature, curvatures),
-            lax.dynamic_update_index_in_dim(factors, factor, k, 0),
+            jnp.where(is_this[:, None], factor[None], factors),
             diagonal + factor**2,
             jnp.where(is_this, jnp.all(image == 0) & (gross == 0), is_dead),
         )

@@ -1,5 +1,7 @@
 """A pytree as one real vector, and back."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,8 @@ from aim_jax._base.trees import Tree
 
 
 def num_reals(params: Tree) -> int:
-    return sum(jnp.size(x) * (1 + jnp.iscomplexobj(x)) for x in jax.tree.leaves(params))
+    leaves = jax.tree.leaves(params)
+    return sum(math.prod(jnp.shape(x)) * (1 + (jnp.result_type(x).kind == "c")) for x in leaves)
 
 
 def _replicate(leaf: Array) -> Array:

@@ -26,6 +26,14 @@ def static() -> Any:
     return dataclasses.field(metadata={"static": True})
 
 
+def register_for_export(*kinds: type) -> None:
+    """Let `jax.export` serialize programs that take or return these named tuples."""
+    for kind in kinds:
+        jax.export.register_namedtuple_serialization(
+            kind, serialized_name=f"aim_jax.{kind.__name__}"
+        )
+
+
 def wide_dtype(leaf: ArrayLike) -> np.dtype:
     """The dtype in which we compute with this leaf."""
     dtype = jnp.result_type(leaf)

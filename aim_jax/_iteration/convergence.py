@@ -23,14 +23,14 @@ from aim_jax._step import linesearch, rounding
 from aim_jax._step.direction import Memory
 from aim_jax._step.trial import Point, measure
 
-DRIFT_ULPS = 16  # times sqrt(eps): the last step then leaves an error of about eps
+DRIFT = 1 / 16  # the share by which the curvature may change along the step
+FINAL_ULPS = 16  # the error that this change leaves in the parameters after the step
 # Rounding alone can move the curvature of a narrow valley. Once tests bring no progress, only
 # H's own entries need hold, and loosely: on a plateau they change by over half with each step.
 PATIENT_AFTER, PATIENT_DRIFT = 2, 1 / 4
 MAX_IDLE = 5  # tests without progress
 SHORTER = 0.9  # a Newton step this much shorter than the best is progress, even on x^8
-SOARING = 1000  # a step this much longer than the last belongs to growth without end
-# A term that can use the curvature gets it at the start, and again if it takes this long.
+# A term that goes on for this many steps may be crawling, and is tested all the same.
 PERIOD_STEPS, PERIOD_PER_UNKNOWN = 50, 4
 OVERSHOOT = 1.8  # a ratio above this is the trapezoid rule's sign of a step too long
 
@@ -52,9 +52,10 @@ def is_due(method: Method, state: State, is_unseen: Array) -> Array:
     # A value that only ever falls towards zero has no rounding to reach.
     negligible += eps**2 * monitor.peak_value
     is_due = (is_unseen | ~(predicted > negligible)) & ~(predicted > evidence.threshold)
-    if method.term.rule == "unit":
-        period = PERIOD_STEPS + PERIOD_PER_UNKNOWN * min(num_reals(point.params), SWEEP_LIMIT)
-        is_due |= state.num_steps >= evidence.last_step + period
+    period = PERIOD_STEPS + PERIOD_PER_UNKNOWN * min(num_reals(point.params), SWEEP_LIMIT)
+    is_late = state.num_steps >= evidence.last_step + period
+    # The paper's own terms run undisturbed until they first claim to be done.
+    is_due |= is_late & ((method.term.rule == "unit") | (evidence.last_step >= 0))
     return is_due | (evidence.last_step < 0) if _is_seeded(method, state) else is_due
 
 
@@ -66,6 +67,7 @@ class _Survey(NamedTuple):
     spacing: Array  # of floats at x
     model: newton.Newton
     step: Array  # Newton's
+    rounding_cost: Array  # what rounding the parameters adds to the value
     noise: Array  # in the value
     is_faint: Array  # the promise is within that noise
 
@@ -80,7 +82,8 @@ def _survey(objective: Objective, state: State, is_patient: Array) -> _Survey:
     rounding_cost = jnp.sum((jnp.sqrt(model.diagonal) * (spacing / sizes)) ** 2)
     noise = rounding.noise_at_minimum(here.value, eps, rounding_cost) + state.search.noise
     is_faint = (model.promise <= noise) & jnp.isfinite(noise)
-    return _Survey(x, sizes, spacing, model, finite_or_zero(sizes * model.step), noise, is_faint)
+    step = finite_or_zero(sizes * model.step)
+    return _Survey(x, sizes, spacing, model, step, rounding_cost, noise, is_faint)
 
 
 class _WayOut(NamedTuple):
@@ -104,7 +107,8 @@ def _find_way_out(objective: Objective, here: Point, origin: Array, survey: _Sur
     limit, wanted = jnp.where(is_saddle, jnp.inf, 1), survey.is_faint & jnp.any(way != 0)
     sought = escape.look(value_at, here.value, survey.noise, limit, wanted)
     rose_ahead = sought.higher < jnp.inf
-    is_open = ~(sought.rose_behind & rose_ahead) & (rose_ahead | has_moved.any()) & ~is_saddle
+    is_suspect = rose_ahead | has_moved.any() | model.is_dead.all()
+    is_open = ~(sought.rose_behind & rose_ahead) & is_suspect & ~is_saddle
     return _WayOut(sought.found, sought.distance * way, is_open, sought.num_evals)
 
 
@@ -120,7 +124,7 @@ class _Finding(NamedTuple):
 def _try_to_refute(
     objective: Objective, here: Point, origin: Array, survey: _Survey, is_patient: Array
 ) -> _Finding:
-    way_out, eps = _find_way_out(objective, here, origin, survey), rounding.value_epsilon(here)
+    way_out = _find_way_out(objective, here, origin, survey)
     target = survey.x + jnp.where(way_out.found, way_out.step, survey.step)
     params = trees.round_like(unflatten(target, trees.widen(here.params)), here.params)
     there, aux, product = objective.linearize(params, survey.sizes)
@@ -128,7 +132,8 @@ def _try_to_refute(
     is_sound = line.is_finite & (line.drop >= -survey.noise)
 
     drift = survey.model.drift(finite_or_zero(product(survey.model.probe)))
-    holds = drift <= jnp.where(is_patient, PATIENT_DRIFT, DRIFT_ULPS * eps**0.5)
+    is_exact = drift**2 * survey.model.promise <= FINAL_ULPS**2 * survey.rounding_cost
+    holds = jnp.where(is_patient, drift <= PATIENT_DRIFT, (drift <= DRIFT) & is_exact)
     # With no curvature at the minimum, as in x^4, it never holds, but the step vanishes.
     holds |= jnp.all(abs(survey.step) <= survey.spacing / epsilons(here.params) ** 0.25)
     is_still = survey.is_faint & holds & ~way_out.found & (is_sound | is_patient)
@@ -155,11 +160,12 @@ def _weigh(state: State, evidence: Evidence, survey: _Survey) -> tuple[Evidence,
 
     is_outward = jnp.any((reach == reach.max()) & (survey.step * jnp.sign(survey.x) > 0))
     is_fading = survey.model.promise <= survey.noise + eps**2 * state.monitor.peak_value
-    is_soaring = reach.max() > SOARING * best.max()
+    is_soaring = (reach.max() * eps**2 > best.max()) & (best.max() > 0)
     is_running_off = is_outward & ~is_shorter & (is_fading | is_soaring)
     has_progressed = is_shorter | (is_lower & ~is_running_off)
+    is_new = is_shorter | (is_lower & ~is_outward) | (evidence.last_step < 0)
     return evidence._replace(
-        best_step=jnp.where(is_shorter | is_lower, survey.step, evidence.best_step),
+        best_step=jnp.where(is_new, survey.step, evidence.best_step),
         best_value=jnp.where(is_lower, value, evidence.best_value),
         num_idle=jnp.where(has_progressed | (evidence.last_step < 0), 0, evidence.num_idle + 1),
         threshold=eps**0.5 * survey.model.promise,

@@ -29,16 +29,27 @@ class Monitor(NamedTuple):
     idleness: Array
     peak_value: Array  # the largest |f| so far
     peaks: Tree  # the largest |x| so far
+    horizon: Array  # parameters beyond this have run away
 
 
 def _sizes(params: Tree) -> Tree:
     return jax.tree.map(jnp.abs, trees.widen(params))
 
 
-def init(params: Tree) -> Monitor:
+def _end_of_range(leaf: Array) -> float:
+    wide = jnp.finfo(trees.wide_dtype(leaf))
+    return min(float(wide.max) * float(wide.eps) ** 0.5, float(jnp.finfo(leaf.dtype).max) / 2)
+
+
+def init(params: Tree, has_units: bool) -> Monitor:
+    """A numeric gtol `has_units`, in which 1 / eps^3 is vast. The default test has none."""
     dtype = trees.scalar_dtype(params)
     zero, inf = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    return Monitor(inf, inf, zero, zero, _sizes(params))
+    horizon = zero + min(map(_end_of_range, jax.tree.leaves(params)))
+    if has_units:
+        vast = jnp.minimum(horizon, trees.epsilon(trees.widen(params)) ** -3)
+        horizon = jnp.maximum(vast, 1000 * trees.max_abs(params))
+    return Monitor(inf, inf, zero, zero, _sizes(params), horizon)
 
 
 def observe(
@@ -67,6 +78,7 @@ def observe(
         idleness,
         jnp.maximum(monitor.peak_value, abs(value)),
         jax.tree.map(jnp.maximum, monitor.peaks, _sizes(point.params)),
+        monitor.horizon,
     )
     return monitor, is_negligible | verdict.failed, verdict.failed | (restart & is_negligible)
 
@@ -81,14 +93,7 @@ def has_stalled(monitor: Monitor) -> Array:
     return monitor.idleness >= PATIENCE
 
 
-def has_diverged(point: Point, grad_norm: Array) -> Array:
-    """Whether the parameters or the value are near the end of their dtype's range."""
-
-    def end_of_range(leaf: Array) -> float:
-        wide = jnp.finfo(trees.wide_dtype(leaf))
-        return min(float(wide.max) * float(wide.eps) ** 0.5, float(jnp.finfo(leaf.dtype).max) / 2)
-
+def has_diverged(monitor: Monitor, point: Point, grad_norm: Array) -> Array:
     # Weighted by the gradient: a parameter that has drifted along a flat does not count.
     extent = trees.extent(point.params, trees.scale(1 / grad_norm, point.grad))
-    far = min(map(end_of_range, jax.tree.leaves(point.params)))
-    return (extent > far) | (point.value < -end_of_range(point.value))
+    return (extent > monitor.horizon) | (point.value < -_end_of_range(point.value))

@@ -61,7 +61,7 @@ def start(method: Method, params: Tree, value: Array, aux: Any) -> State:
         direction=trees.zeros(params),
         memory=init_memory(method.term, params),
         search=linesearch.begin(zero + 1),
-        monitor=stalls.init(params),
+        monitor=stalls.init(params, has_units=evidence is None),
         evidence=evidence,
         status=count + RUNNING,
         num_steps=count,

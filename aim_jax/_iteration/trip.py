@@ -96,7 +96,7 @@ def _status(method: Method, before: State, state: State, moved: Array) -> Array:
     status = first_that_holds(
         (~is_finite & (before.num_evals == 0), Status.NONFINITE),
         (converged, Status.CONVERGED),
-        (moved & stalls.has_diverged(point, grad_norm), Status.DIVERGED),
+        (moved & stalls.has_diverged(state.monitor, point, grad_norm), Status.DIVERGED),
         (stalled, Status.STALLED),
         (state.num_steps >= method.max_steps, Status.MAX_STEPS),
     )

@@ -11,6 +11,14 @@ import jax.numpy as jnp
 from aim_jax._base.trees import Tree
 
 
+def as_arrays(params: Tree) -> Tree:
+    """Zeros stand in for shapes, from which a restore target is often built."""
+    return jax.tree.map(
+        lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else jnp.asarray(x),
+        params,
+    )
+
+
 def require(**arguments: Any) -> None:
     missing = [name for name, value in arguments.items() if value is None]
     if missing:

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from aim_jax._base import trees
 from aim_jax._base.hessian import ForwardMode, Hessian
-from aim_jax._base.trees import Tree
-from aim_jax._optax.arguments import bind_extras, check_matching, free_entries, require
+from aim_jax._base.trees import Tree, register_for_export
+from aim_jax._optax.arguments import as_arrays, bind_extras, check_matching, free_entries, require
 from aim_jax._step import linesearch
 from aim_jax._step.direction import Memory, init_memory, next_direction, resolve_term
 from aim_jax._step.linesearch import DEFAULT_ETA, DEFAULT_MAX_TRIALS, Verdict
@@ -35,6 +35,9 @@ class ScaleByAimLinesearchState(NamedTuple):
     next_step_size: Array
     peak_value: Array
     num_linesearch_steps: Array  # evaluations in the last search
+
+
+register_for_export(ScaleByInertiaState, ScaleByAimLinesearchState, Memory)
 
 
 def _as_objective(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Point]:
@@ -61,7 +64,7 @@ def scale_by_inertia(inertia: str | Term = "auto") -> optax.GradientTransformati
     forward_mode = ForwardMode()
 
     def init(params: Tree) -> ScaleByInertiaState:
-        params = jax.tree.map(jnp.asarray, params)
+        params = as_arrays(params)
         return ScaleByInertiaState(
             jnp.zeros((), jnp.int32),
             trees.round_like(trees.zeros(params), params),
@@ -154,6 +157,7 @@ def scale_by_aim_linesearch(
     settings = linesearch.checked_settings(rule, eta, acceptance, max_trials)
 
     def init(params: Tree) -> ScaleByAimLinesearchState:
+        params = as_arrays(params)
         dtype = trees.scalar_dtype(params)
         return ScaleByAimLinesearchState(
             learning_rate=jnp.ones((), dtype),

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from aim_jax._base.trees import Tree
+from aim_jax._base.trees import Tree, register_for_export
 from aim_jax._results.display import as_html, as_text
 from aim_jax._results.status import Status as Status  # old pickles look for it here
 
@@ -52,3 +52,6 @@ class Solution(NamedTuple):
 
     def _repr_html_(self) -> str:
         return as_html(self)
+
+
+register_for_export(History, Solution)

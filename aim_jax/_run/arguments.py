@@ -1,8 +1,7 @@
-"""Splitting a call into arrays, which are traced, and the rest, which keys the compilation."""
+"""Sorting a call's leaves: each array is a parameter or data, and everything else is static."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,38 +12,22 @@ from aim_jax._base.trees import Tree
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 
 
-@dataclasses.dataclass(eq=False)
-class _Unhashable:
-    """A key that matches no other: the leaf is mutable, so a cached program could be stale."""
-
-    leaf: Any
-
-
-def _key(leaf: Any) -> tuple[type, Any]:
-    try:
-        hash(leaf)
-    except TypeError:
-        return _Unhashable, _Unhashable(leaf)
-    return type(leaf), leaf  # with the type, because 1 == True
-
-
-@dataclasses.dataclass(frozen=True)
-class Skeleton:
+class Skeleton(NamedTuple):
     """A pytree without its arrays."""
 
     structure: Any
-    statics: tuple[tuple[type, Any] | None, ...]  # None where an array goes
+    slots: tuple[int | None, ...]  # for each leaf, the index of its array, or None
+    statics: tuple[tuple[type, Any], ...]  # with their types, because 1 == True
 
     def fill(self, arrays: Sequence[Any]) -> Tree:
-        remaining = iter(arrays)
-        return self.structure.unflatten(
-            next(remaining) if key is None else key[1].leaf if key[0] is _Unhashable else key[1]
-            for key in self.statics
-        )
+        statics = iter(self.statics)
+        leaves = (next(statics)[1] if slot is None else arrays[slot] for slot in self.slots)
+        return self.structure.unflatten(leaves)
 
     def select(self, per_leaf: Sequence[Any]) -> list[Any]:
-        """Those of one item per leaf that belong to the arrays."""
-        return [item for item, key in zip(per_leaf, self.statics, strict=True) if key is None]
+        """From one item for each leaf, one for each array."""
+        by_slot = dict(zip(self.slots, per_leaf, strict=True))
+        return [by_slot[slot] for slot in range(len(by_slot) - (None in by_slot))]
 
 
 def is_data(leaf: Any) -> bool:
@@ -56,9 +39,30 @@ def is_data(leaf: Any) -> bool:
 
 def split(tree: Tree, is_dynamic: Callable[[Any], bool] = is_data) -> tuple[list[Any], Skeleton]:
     leaves, structure = jax.tree.flatten(tree)
-    statics = tuple(None if is_dynamic(leaf) else _key(leaf) for leaf in leaves)
-    skeleton = Skeleton(structure, statics)
-    return skeleton.select(leaves), skeleton
+    arrays: list[Any] = []
+    slots, statics = [], []
+    for leaf in leaves:
+        is_array = is_dynamic(leaf)
+        slots.append(len(arrays) if is_array else None)
+        if is_array:
+            arrays.append(leaf)
+        else:
+            statics.append((type(leaf), leaf))
+    return arrays, Skeleton(structure, tuple(slots), tuple(statics))
+
+
+def _derives_from(node: Any, package: str, name: str | None = None) -> bool:
+    kinds = type(node).__mro__
+    return any(x.__module__.startswith(package) and name in (None, x.__name__) for x in kinds)
+
+
+def _is_variable(node: Any) -> bool:
+    return _derives_from(node, "flax.nnx.", "Variable")
+
+
+def _is_model(node: Any) -> bool:
+    is_flax = _is_variable(node) or _derives_from(node, "flax.nnx.", "Pytree")
+    return is_flax or _derives_from(node, "equinox.")
 
 
 def _is_inexact_array(leaf: Any) -> bool:
@@ -67,72 +71,51 @@ def _is_inexact_array(leaf: Any) -> bool:
 
 def _is_number(leaf: Any) -> bool:
     if isinstance(leaf, ARRAY_TYPES):
-        return jnp.issubdtype(leaf.dtype, jnp.number)
+        is_raw_key = leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,)
+        return jnp.issubdtype(leaf.dtype, jnp.number) and not is_raw_key
     return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
 
 
-def split_params(x0: Tree) -> tuple[list[Any], Skeleton]:
-    """Every number is a parameter, except in Equinox modules, which keep settings in fields."""
+def _parameter_marks(node: Any) -> list[Any]:
+    """For each leaf, None unless it is a parameter. Tied parameters share their mark."""
+    if not _is_model(node):
+        return [object() if _is_number(node) else None]
+    if _derives_from(node, "equinox."):  # its settings are fields like any other
+        return [object() if _is_inexact_array(leaf) else None for leaf in jax.tree.leaves(node)]
+    return [
+        (id(part), index)
+        if _derives_from(part, "flax.nnx.", "Param") and _is_number(leaf)
+        else None
+        for part in jax.tree.leaves(node, is_leaf=_is_variable)
+        for index, leaf in enumerate(jax.tree.leaves(part))
+    ]
 
-    def is_module(node: Any) -> bool:
-        return any(kind.__module__.startswith("equinox.") for kind in type(node).__mro__)
 
-    flags = iter(
-        (_is_inexact_array if is_module(node) else _is_number)(leaf)
-        for node in jax.tree.leaves(x0, is_leaf=is_module)
-        for leaf in jax.tree.leaves(node)
-    )
-    params, skeleton = split(x0, lambda _: next(flags))
+def split_start(x0: Tree) -> tuple[list[Any], int, Skeleton]:
+    """The arrays of `x0` with its parameters first, and how many of them those are."""
+    leaves, structure = jax.tree.flatten(x0)
+    if isinstance(x0, ARRAY_TYPES) and x0.dtype.kind in "fciu":
+        return leaves, 1, Skeleton(structure, (0,), ())
+    marks = [x for node in jax.tree.leaves(x0, is_leaf=_is_model) for x in _parameter_marks(node)]
+    params = {mark: leaf for mark, leaf in zip(marks, leaves, strict=True) if mark is not None}
     if not params:
-        raise ValueError(f"x0 must hold at least one number or array to optimize, but is {x0!r}.")
-    return [float(leaf) if isinstance(leaf, int) else leaf for leaf in params], skeleton
+        raise ValueError(
+            "x0 must hold at least one number or array to optimize (in Flax, an nnx.Param), but "
+            f"is {x0!r}."
+        )
+    arrays = [float(leaf) if isinstance(leaf, int) else leaf for leaf in params.values()]
+    places = {mark: index for index, mark in enumerate(params)}
+    slots, statics = [], []
+    for mark, leaf in zip(marks, leaves, strict=True):
+        is_own_data = mark is None and isinstance(leaf, ARRAY_TYPES) and is_data(leaf)
+        slots.append(len(arrays) if is_own_data else places.get(mark))
+        if is_own_data:
+            arrays.append(leaf)
+        elif mark is None:
+            statics.append((type(leaf), leaf))
+    return arrays, len(params), Skeleton(structure, tuple(slots), tuple(statics))
 
 
 def as_float(leaf: jax.Array) -> jax.Array:
     """An inexact array with a firm dtype."""
     return leaf.astype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float)
-
-
-def batch_axes(in_axes: Any, x0: Tree, args: tuple[Any, ...]) -> list[int | None]:
-    """The batch axis of each leaf of `(x0, args)`. Leaves that are not arrays are shared."""
-    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-    axes: list[Any] = []
-    try:
-        jax.tree.map(
-            lambda axis, subtree: axes.extend([axis] * len(jax.tree.leaves(subtree))),
-            prefix,
-            (x0, args),
-            is_leaf=lambda axis: axis is None,
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"in_axes={in_axes!r} does not match (x0, args), where args has {len(args)} items. "
-            "Use 0 to map everything, or a pair such as (None, (None, 0)) for one start, a "
-            "shared first argument and a batched second one."
-        ) from error
-
-    sizes: dict[int, str] = {}
-    for position, (path, leaf) in enumerate(jax.tree.leaves_with_path((x0, args))):
-        axis = axes[position]
-        if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int)):
-            raise TypeError(f"in_axes must hold integers and None, but holds {axis!r}.")
-        if axis is None or not (isinstance(leaf, ARRAY_TYPES) and is_data(leaf)):
-            axes[position] = None
-            continue
-        name = ("x0" if path[0].idx == 0 else "args") + jax.tree_util.keystr(path[1:])
-        if not -leaf.ndim <= axis < leaf.ndim:
-            raise ValueError(
-                f"in_axes maps {name} over axis {axis}, but its shape is {leaf.shape}. "
-                "Give it None in in_axes if the problems share it."
-            )
-        axes[position] = axis % leaf.ndim
-        sizes.setdefault(leaf.shape[axis], name)
-    if not sizes:
-        raise ValueError("in_axes maps no array. For one problem, leave in_axes=None.")
-    if len(sizes) > 1:
-        found = ", ".join(f"{name} has {size}" for size, name in sizes.items())
-        raise ValueError(
-            f"The batch sizes differ: {found}. Make them equal, or give shared arrays None in "
-            "in_axes."
-        )
-    return axes

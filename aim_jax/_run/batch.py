@@ -1,12 +1,13 @@
-"""Running a batch on a working set of lanes, refilled as problems finish."""
+"""Running a batch on a working set of lanes, which are tested and refilled a group at a time."""
 
-import math
+import dataclasses
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from aim_jax._base import trees
 from aim_jax._base.flat import num_reals
@@ -22,148 +23,195 @@ from aim_jax._run.simd import map_last
 from aim_jax.inertia._dense import UNROLL_LIMIT
 
 GROUPS = int(
-    os.environ.get("GROUPS", 4)
-)  # lanes are tested and refilled this share at a time: more leaves lanes idle
-
-# The lanes' data and state should stay near a CPU's cache, or keep an accelerator busy.
-CPU_BYTES, CPU_MAX_LANES = 2**22, 256
-SPREAD_CPU_BYTES = 2**20  # for each of several CPU devices, since they share that cache
-SIMD_LANES = 8
-ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES = 2**29, 2**16
-# A large shared argument is read once for all lanes, which repays lanes that miss the cache.
-SHARED_BYTES_FACTOR = 4
+    os.environ.get("NGROUPS", 4)
+)  # with fewer, lanes idle while their group fills; with more, serving costs more
+SMALL_BATCH = 32  # problems that are served as one, for a part would take hardly less time
+# On an accelerator each turn of an open-ended loop waits for the host, and a counted loop does not.
+ACCELERATOR_TRIPS = 16
+EMPTY = 2**31 - 1  # in place of a problem's index; past the end, so that writes to it are dropped
 
 
-def default_lanes(one_lane: Tree, shared: Tree) -> int:
-    def within(budget: int, most: int) -> int:
-        return min(2 ** max(round(math.log2(budget / trees.num_bytes(one_lane))), 0), most)
-
-    if jax.default_backend() != "cpu":
-        return within(ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES)
-    mesh = jax.sharding.get_abstract_mesh()
-    is_spread = any(mesh.shape[name] > 1 for name in mesh.manual_axes)
-    budget = SPREAD_CPU_BYTES if is_spread else CPU_BYTES
-    lanes = within(max(budget, SHARED_BYTES_FACTOR * trees.num_bytes(shared)), CPU_MAX_LANES)
-    # Rows that lie a large power of two apart compete for the same few sets of the cache.
-    return lanes - SIMD_LANES if lanes >= 16 * SIMD_LANES else lanes
-
-
-class _Schedule(NamedTuple):
+class Lanes(NamedTuple):
     states: State
-    problems: Array  # which problem each lane holds; past the end for an idle lane
-    num_started: Array
+    problems: Array  # which one each lane holds
+
+
+class Schedule(NamedTuple):
+    lanes: Lanes
+    following: Array  # the next problem to start
+    num_finished: Array
     solutions: Solution
+    finished: Array | None  # the problem of each solution, if they are in order of finishing
     history: History | None
+    trips_left: Array | None
 
 
-def run(
-    problem: Problem, method: Method, inputs: Split, watch: Watch, lanes: int | None
-) -> Solution:
-    size = len(jax.tree.leaves(inputs.mapped)[0])
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    problem: Problem
+    method: Method
+    inputs: Split
+    watch: Watch
+    num_lanes: int
+    platform: str
 
-    def start(rows: list[Any]) -> State:
-        return problem.start(method, Split(rows, inputs.shared).merge())
+    def _start(self, rows: list[Any]) -> State:
+        return self.problem.start(self.method, Split(rows, self.inputs.shared).merge())
 
-    def objective(rows: list[Any]) -> Objective:
-        return problem.objective(Split(rows, inputs.shared).merge())
+    def _objective(self, rows: list[Any]) -> Objective:
+        return self.problem.objective(Split(rows, self.inputs.shared).merge())
 
-    def fetch(problems: Array) -> list[Any]:
-        return jax.tree.map(lambda x: x.at[problems].get(mode="clip"), inputs.mapped)
+    @property
+    def _group(self) -> int:
+        if (self.inputs.size() or 0) <= min(self.num_lanes, SMALL_BATCH):
+            return self.num_lanes
+        return -(-self.num_lanes // GROUPS)
 
-    one_row = inputs.blank_row()
-    one_state = start(one_row)
-    history = watch.blank_history(one_state, size)
-    solutions = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(size, *x.shape)), finish(one_state))
-    if size == 0:
-        return solutions._replace(history=history)
-    lanes = min(size, lanes or default_lanes((one_state, one_row), inputs.shared))
+    @property
+    def _axis(self) -> int:
+        """With short vectors and no branches, the states keep their lanes on the last axis."""
+        is_short = num_reals(self.problem.x0(self._blank_inputs())) <= UNROLL_LIMIT
+        return -1 if self.method.term.ignores_zero_steps and is_short else 0
 
-    # Short vectors and no branches: the states then keep their lanes on the last axis.
-    is_simd = method.term.ignores_zero_steps and num_reals(one_state.direction) <= UNROLL_LIMIT
-    each_lane, axis = (map_last, -1) if is_simd else (jax.vmap, 0)
+    def _blank_inputs(self) -> list[Any]:
+        return jax.eval_shape(lambda x: Split(x.blank_row(), x.shared).merge(), self.inputs)
 
-    def to_lanes(tree: Tree) -> Tree:
+    def _each_lane(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return map_last(function) if self._axis else jax.vmap(function)
+
+    def _to_lanes(self, tree: Tree) -> Tree:
+        axis = self._axis
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), tree)
 
-    def from_lanes(tree: Tree) -> Tree:
+    def _from_lanes(self, tree: Tree) -> Tree:
+        axis = self._axis
         return jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), tree)
 
-    def one_trip(states: State, rows: list[Any]) -> State:
-        params = each_lane(trip.ask)(states)
-        evaluate = jax.vmap(lambda rows, params: objective(rows).evaluate(params))
-        trial, aux = to_lanes(evaluate(rows, from_lanes(params)))
-        tell = each_lane(lambda rows, *rest: trip.tell(method, objective(rows), *rest))
-        return tell(to_lanes(rows), states, trial._replace(params=params), aux)
+    def _take(self, tree: Tree, indices: Array) -> Tree:
+        axis = self._axis
+        return jax.tree.map(lambda x: x.take(indices, axis, mode="clip"), tree)
 
-    group = -(-lanes // GROUPS)
+    def empty_lanes(self) -> Lanes:
+        one = self._start(self.inputs.blank_row())
+        one = one._replace(status=jnp.zeros_like(one.status))
+        states = jax.tree.map(lambda x: lax.broadcast(x, (self.num_lanes,)), one)
+        return Lanes(self._to_lanes(states), jnp.full(self.num_lanes, EMPTY, jnp.int32))
 
-    def is_waiting(schedule: _Schedule) -> Array:
-        return (schedule.states.status != RUNNING) & (schedule.problems < size)
+    def schedule(self, lanes: Lanes, following: Any, room: int, trips: Any = None) -> Schedule:
+        """With `room` for solutions. Given a number of `trips`, it may stop and be resumed."""
+        one = self._start(self.inputs.blank_row())
+        solutions = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(room, *x.shape)), finish(one))
+        finished = None if trips is None else jnp.zeros(room, jnp.int32)
+        history = self.watch.blank_history(one, room)
+        return Schedule(lanes, following, jnp.int32(0), solutions, finished, history, trips)
 
-    def descend(schedule: _Schedule) -> _Schedule:
-        """Make trips until a whole group of lanes is waiting, or none is running."""
-        rows, problems = fetch(schedule.problems), schedule.problems
-
-        def keep_going(now: _Schedule) -> Array:
-            return (is_waiting(now).sum() < group) & jnp.any(now.states.status == RUNNING)
-
-        def advance(now: _Schedule) -> _Schedule:
-            states = one_trip(now.states, rows)
-            history = now.history and record(
-                now.history, *from_lanes((now.states, states)), problems
-            )
-            return now._replace(states=states, history=history)
-
-        moving = schedule._replace(solutions=None)
-        return trees.while_loop(keep_going, advance, moving)._replace(solutions=schedule.solutions)
-
-    def serve(schedule: _Schedule) -> _Schedule:
-        """Test a group of waiting lanes, and refill those that have ended."""
-        (chosen,) = jnp.nonzero(is_waiting(schedule), size=group, fill_value=lanes)
-        problems = schedule.problems.at[chosen].get(mode="fill", fill_value=size)
-        states = from_lanes(
-            jax.tree.map(lambda x: x.take(chosen, axis, mode="clip"), schedule.states)
+    def _trip(self, states: State, rows: list[Any]) -> State:
+        params = self._each_lane(trip.ask)(states)
+        evaluate = jax.vmap(lambda rows, params: self._objective(rows).evaluate(params))
+        trial, aux = self._to_lanes(evaluate(rows, self._from_lanes(params)))
+        tell = self._each_lane(
+            lambda rows, *rest: trip.tell(self.method, self._objective(rows), *rest)
         )
-        history = schedule.history
+        return tell(self._to_lanes(rows), states, trial._replace(params=params), aux)
+
+    def _descend(self, schedule: Schedule, has_more: Array) -> Schedule:
+        """Make trips until a whole group of lanes is waiting, or none is running."""
+        problems = schedule.lanes.problems
+        rows, is_wanted = self.inputs.rows(problems), has_more | (problems != EMPTY)
+
+        def keep_going(carry: tuple[State, Any, Any]) -> Array:
+            is_running = carry[0].status == RUNNING
+            has_work = (jnp.sum(is_wanted & ~is_running) < self._group) & is_running.any()
+            return has_work if carry[2] is None else has_work & (carry[2] > 0)
+
+        def advance(carry: tuple[State, Any, Any]) -> tuple[State, Any, Any]:
+            before, history, trips_left = carry
+            states = self._trip(before, rows)
+            history = history and record(history, *self._from_lanes((before, states)), problems)
+            return states, history, None if trips_left is None else trips_left - 1
+
+        def advance_far(carry: Any) -> Any:
+            return lax.fori_loop(0, ACCELERATOR_TRIPS, lambda _, carry: advance(carry), carry)
+
+        states, history, trips_left = trees.while_loop(
+            keep_going,
+            advance if self.platform == "cpu" else advance_far,
+            (schedule.lanes.states, schedule.history, schedule.trips_left),
+        )
+        return schedule._replace(
+            lanes=Lanes(states, problems), history=history, trips_left=trips_left
+        )
+
+    def _test(self, states: State, problems: Array) -> State:
+        def test(rows: list[Any], state: State) -> State:
+            tested = convergence.examine(self.method, self._objective(rows), state)
+            return trees.where(state.status == TESTING, tested, state)
+
+        def test_all() -> State:
+            tested = jax.vmap(test)(self.inputs.rows(problems), states)
+            return trees.vary(tested, trees.varying_axes(states))
+
+        return lax.cond(jnp.any(states.status == TESTING), test_all, lambda: states)
+
+    def _serve(self, schedule: Schedule, stop: Any) -> Schedule:
+        """Test a group of waiting lanes, and refill those that have ended."""
+        lanes, history = schedule.lanes, schedule.history
+        is_wanted = (schedule.following < stop) | (lanes.problems != EMPTY)
+        is_waiting = is_wanted & (lanes.states.status != RUNNING)
+        places = jnp.cumsum(is_waiting, dtype=jnp.int32) - 1
+        order = jnp.arange(self._group, dtype=jnp.int32)
+        chosen, is_real = jnp.sum(places[None] < order[:, None], axis=1), order <= places[-1]
+        states, problems = self._from_lanes(self._take(lanes, chosen))
+        problems = jnp.where(is_real, problems, EMPTY)
         if states.evidence is not None:
-
-            def test(rows: list[Any], state: State) -> State:
-                tested = convergence.examine(method, objective(rows), state)
-                return trees.where(state.status == TESTING, tested, state)
-
-            before, states = states, jax.vmap(test)(fetch(problems), states)
+            before, states = states, self._test(states, problems)
             history = history and record(history, before, states, problems)
 
-        ended = (states.status >= 0) & (problems < size)
-        targets = jnp.where(ended, problems, size)
-        solutions = jax.tree.map(
-            lambda every, new: every.at[targets].set(new, mode="drop"),
-            schedule.solutions,
-            finish(states),
+        is_free = is_real & (states.status >= 0)
+        has_ended = is_free & (problems != EMPTY)
+        counts = jnp.cumsum(has_ended, dtype=jnp.int32)
+        targets = problems if schedule.finished is None else schedule.num_finished + counts - 1
+        solutions, finished = jax.tree.map(
+            lambda every, new: every.at[jnp.where(has_ended, targets, EMPTY)].set(new, mode="drop"),
+            (schedule.solutions, schedule.finished),
+            (finish(states), None if schedule.finished is None else problems),
         )
-        ranks = jnp.cumsum(ended, dtype=jnp.int32)
-        problems = jnp.where(ended, schedule.num_started + ranks - 1, problems)
-        if lanes < size:
-            refill = jax.vmap(lambda is_new, rows, old: trees.where(is_new, start(rows), old))
-            states = refill(ended & (problems < size), fetch(problems), states)
-        if watch.progress:
-            watch.progress.report(ranks[-1])
+        if self.watch.progress:
+            self.watch.progress.report(counts[-1])
 
-        # A gather, for a scatter along the last axis is far slower.
-        place = jnp.cumsum(is_waiting(schedule), dtype=jnp.int32) - 1
-        is_served = is_waiting(schedule) & (place < group)
-        spread = jax.tree.map(
-            lambda x: x.take(place, axis, mode="clip"), to_lanes((states, problems))
+        offered = schedule.following + jnp.cumsum(is_free, dtype=jnp.int32) - 1
+        is_new = is_free & (offered < stop)
+        problems = jnp.where(is_new, offered, jnp.where(is_free, EMPTY, problems))
+        refill = jax.vmap(lambda is_new, rows, old: trees.where(is_new, self._start(rows), old))
+        states = refill(is_new, self.inputs.rows(problems), states)
+        # A gather, because a scatter along the last axis is far slower.
+        served = self._take(self._to_lanes(Lanes(states, problems)), places)
+        lanes = self._each_lane(trees.where)(is_waiting & (places < self._group), served, lanes)
+        return Schedule(
+            lanes,
+            schedule.following + is_new.sum(dtype=jnp.int32),
+            schedule.num_finished + counts[-1],
+            solutions,
+            finished,
+            history,
+            None if schedule.trips_left is None else schedule.trips_left - 1,
         )
-        states, problems = each_lane(trees.where)(
-            is_served, spread, (schedule.states, schedule.problems)
-        )
-        return _Schedule(states, problems, schedule.num_started + ranks[-1], solutions, history)
 
-    problems = jnp.arange(lanes, dtype=jnp.int32)
-    states = each_lane(start)(to_lanes(fetch(problems)))
-    first = _Schedule(states, problems, jnp.int32(lanes), solutions, history)
-    last = trees.while_loop(
-        lambda now: jnp.any(now.problems < size), lambda now: serve(descend(now)), first
-    )
-    return last.solutions._replace(history=last.history)
+    def advance(self, schedule: Schedule, stop: Any, drains: Any) -> Schedule:
+        """Start the problems before `stop`, and if it `drains`, finish all that the lanes hold."""
+
+        def keep_going(now: Schedule) -> Array:
+            has_work = (now.following < stop) | drains & jnp.any(now.lanes.problems != EMPTY)
+            return has_work if now.trips_left is None else has_work & (now.trips_left > 0)
+
+        def play_round(now: Schedule) -> Schedule:
+            return self._serve(self._descend(now, now.following < stop), stop)
+
+        return trees.while_loop(keep_going, play_round, schedule)
+
+    def run(self) -> Solution:
+        size = self.inputs.size() or 0
+        schedule = self.schedule(self.empty_lanes(), jnp.int32(0), size)
+        if size:
+            schedule = self.advance(schedule, size, True)
+        return schedule.solutions._replace(history=schedule.history)

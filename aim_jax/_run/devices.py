@@ -1,5 +1,6 @@
 """Spreading a batch over devices, each of which runs its own loop."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from aim_jax._base.checks import CONFIG
 from aim_jax._results.solution import Solution
 from aim_jax._run.problem import Split
 
@@ -15,6 +17,24 @@ from aim_jax._run.problem import Split
 class Placement(NamedTuple):
     mesh: Any
     axes: tuple[Any, ...]  # the mesh axes that split the batch
+
+    def num_devices(self) -> int:
+        return math.prod(self.mesh.shape[name] for name in self.axes)
+
+    def manual_axes(self) -> set[Any]:
+        return set(self.mesh.axis_names if self.is_explicit() else self.axes)
+
+    def is_explicit(self) -> bool:
+        return all(kind == AxisType.Explicit for kind in self.mesh.axis_types)
+
+    def inside(self) -> Any:
+        """The mesh as each device's own program sees it."""
+        manual = dict.fromkeys(self.manual_axes(), AxisType.Manual)
+        return self.mesh.abstract_mesh.update_axis_types(manual)
+
+    def local_share(self) -> float:
+        """Of the batch, on this host."""
+        return len(self.mesh.local_devices) / self.mesh.size if isinstance(self.mesh, Mesh) else 1
 
 
 def _where_it_lies(array: Any, axis: int) -> Placement | None:
@@ -46,15 +66,58 @@ def find_placement(devices: Any, arrays: Sequence[Any], axes: Sequence[Any]) -> 
     )
 
 
+def _devices_of(array: Any) -> tuple[Any, ...] | None:
+    """None for an array that JAX may put anywhere."""
+    if (
+        not isinstance(array, jax.Array)
+        or isinstance(array, jax.core.Tracer)
+        or not array.committed
+    ):
+        return None
+    sharding = array.sharding
+    return tuple(
+        sharding.mesh.devices.flat if isinstance(sharding, NamedSharding) else sharding.device_set
+    )
+
+
+def bring_together(
+    arrays: list[Any], axes: Sequence[Any], placement: Placement | None
+) -> tuple[list[Any], str]:
+    """Move each array to where the batch, or else the largest array, lies;  Names the platform."""
+    homes, axes = list(map(_devices_of, arrays)), [*axes, *[None] * (len(arrays) - len(axes))]
+    if placement and isinstance(placement.mesh, Mesh):
+        home, target = (
+            tuple(placement.mesh.devices.flat),
+            NamedSharding(placement.mesh, PartitionSpec()),
+        )
+    elif any(homes):
+        ranks = [
+            (i is not None, len(at), x.size) if at else ()
+            for x, i, at in zip(arrays, axes, homes, strict=True)
+        ]
+        leader = ranks.index(max(ranks))
+        home, target = homes[leader] or (), arrays[leader].sharding
+        if isinstance(target, NamedSharding):
+            target = NamedSharding(target.mesh, PartitionSpec())
+    else:
+        default = CONFIG.jax_default_device
+        return arrays, getattr(default, "platform", default) or jax.default_backend()
+    moved = [
+        x if at in (None, home) else jax.device_put(x, target)
+        for x, at in zip(arrays, homes, strict=True)
+    ]
+    return moved, home[0].platform
+
+
 def spread(
     solve_locally: Callable[[Split, Any], Solution], placement: Placement, inputs: Split, rest: Any
 ) -> Solution:
     """Give each device an equal run of the problems, and all of `rest`."""
     mesh, axes = placement
     size = len(jax.tree.leaves(inputs.mapped)[0])
-    padding = -size % int(np.prod([mesh.shape[name] for name in axes]))
+    padding = -size % placement.num_devices()
     by_problem, everywhere = PartitionSpec(axes), PartitionSpec()
-    is_explicit = all(kind == AxisType.Explicit for kind in mesh.axis_types)
+    is_explicit = placement.is_explicit()
 
     def place(tree: Any, spec: PartitionSpec) -> Any:
         return jax.sharding.reshard(tree, NamedSharding(mesh, spec)) if is_explicit else tree
@@ -67,7 +130,7 @@ def spread(
         mesh=mesh,
         in_specs=(Split(by_problem, everywhere), everywhere),  # type: ignore[arg-type]
         out_specs=by_problem,
-        axis_names=set(mesh.axis_names if is_explicit else axes),
+        axis_names=placement.manual_axes(),
         check_vma=False,
     )(Split(place(mapped, by_problem), place(inputs.shared, everywhere)), rest)
     return jax.tree.map(lambda x: x[:size], place(solution, everywhere)) if padding else solution

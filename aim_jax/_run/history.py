@@ -1,7 +1,6 @@
 """Recording a row for each step."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.checks import check_memory
 from aim_jax._iteration.state import State
 from aim_jax._results.solution import History
 from aim_jax._run.progress import Progress
@@ -35,17 +33,17 @@ class Watch:
     with_params: bool
     progress: Progress | None
 
+    def num_bytes(self, state: State) -> int:
+        """Of one problem's history."""
+        row = jax.eval_shape(lambda state: _row(state, state, self.with_params), state)
+        return (self.num_rows or 0) * trees.num_bytes(row)
+
     def blank_history(self, state: State, *batch: int) -> History | None:
         """`state` is one problem's."""
         if self.num_rows is None:
             return None
         shape = (*batch, self.num_rows)
         row = jax.eval_shape(lambda state: _row(state, state, self.with_params), state)
-        check_memory(
-            f"A history of {' x '.join(f'{size:,}' for size in shape)} rows",
-            math.prod(shape) * trees.num_bytes(row),
-            'Lower max_steps, solve fewer problems at once, or use history=True, not "params".',
-        )
 
         def blank(leaf: Any) -> Array:
             return jnp.full(

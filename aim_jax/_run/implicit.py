@@ -102,8 +102,24 @@ def _zero_tangent(leaf: Array) -> Any:
     return jnp.zeros_like(leaf) if is_inexact else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
+def _in_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
+    """`jax.vmap`, so many at a time. Reverse mode computes each group again, and stores none."""
+
+    def mapped(converged: Array, *rest: Any) -> Any:
+        size = len(converged)
+        if size <= lanes:
+            return jax.vmap(function)(converged, *rest)
+        # Copies of the last problem fill the last group, and their results are dropped.
+        groups = np.minimum(np.arange(-(-size // lanes) * lanes), size - 1).reshape(-1, lanes)
+        grouped = jax.tree.map(lambda x: x[groups], (converged, *rest))
+        results = lax.map(jax.checkpoint(lambda group: jax.vmap(function)(*group)), grouped)
+        return jax.tree.map(lambda x: x.reshape(groups.size, *x.shape[2:])[:size], results)
+
+    return mapped
+
+
 def differentiable(
-    problem: Problem, run: Callable[[Split, Any], Solution]
+    problem: Problem, run: Callable[[Split, Any], Solution], lanes: int
 ) -> Callable[[Split, Any], Solution]:
     """Give `run(inputs, settings)` the derivative of the exact minimiser."""
     solve = jax.custom_jvp(run)
@@ -115,7 +131,7 @@ def differentiable(
         if not jax.tree.leaves(moving):
             return solution, zeros
 
-        def for_one(params: Tree, converged: Array, rows: list[Any], d_rows: list[Any]) -> Any:
+        def for_one(converged: Array, params: Tree, rows: list[Any], d_rows: list[Any]) -> Any:
             own, d_own = Split(rows, inputs.shared).merge(), Split(d_rows, moving.shared).merge()
             outputs = _tangents(problem, params, solution.converged.any(), own, d_own)
             taint = _taint(converged, d_own)
@@ -129,8 +145,8 @@ def differentiable(
             # reach shared inputs when the caller has masked it out.
             sound = jnp.where(converged, jnp.arange(converged.size), jnp.argmax(converged))
             params, rows = jax.tree.map(lambda x: x[sound], (params, rows))
-        for_all = jax.vmap(for_one) if converged.ndim else for_one
-        d_params, d_value, d_aux = for_all(params, converged, rows, moving.mapped)
+        for_all = _in_lanes(for_one, lanes) if converged.ndim else for_one
+        d_params, d_value, d_aux = for_all(converged, params, rows, moving.mapped)
         d_aux = jax.tree.map(lambda zero, dx: zero if dx is None else dx, zeros.aux, d_aux)
         return solution, zeros._replace(params=d_params, value=d_value, aux=d_aux)
 

@@ -1,4 +1,4 @@
-"""The user's objective, traced once, as a function of explicit arrays."""
+"""The user's objective, as a function of explicit arrays."""
 
 import dataclasses
 from collections.abc import Callable
@@ -24,6 +24,12 @@ class Split(NamedTuple):
     mapped: list[Any]  # with a leading batch axis
     shared: list[Any]
 
+    def size(self) -> int | None:
+        return next((x.shape[0] for x in self.mapped if x is not None), None)
+
+    def rows(self, problems: Array) -> list[Any]:
+        return jax.tree.map(lambda x: x.at[problems].get(mode="clip"), self.mapped)
+
     def blank_row(self) -> list[Any]:
         """Zeros shaped like one problem's share of `mapped`."""
         return jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), self.mapped)
@@ -32,14 +38,26 @@ class Split(NamedTuple):
         return [b if a is None else a for a, b in zip(self.mapped, self.shared, strict=True)]
 
 
+def _blank(like: Any) -> Array:
+    is_sharded = any(getattr(like.sharding, "spec", ()))
+    return jnp.zeros(like.shape, like.dtype, out_sharding=like.sharding if is_sharded else None)
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`inputs` are the leaves of x0 and then all other arrays, closed-over ones included."""
+    """`inputs` are the parameters of x0 and then all other arrays, closed-over ones included."""
 
-    fun: Callable[[Tree, list[Any]], tuple[Array, Any]]  # (params, inputs) -> (value, aux)
-    x0: Callable[[list[Any]], Tree]
+    function: Callable[[list[Any]], tuple[Array, Any]]  # inputs -> (value, aux)
+    structure: Any  # of the parameters, as terms and histories see them
     outputs: Any  # the shapes of the value and aux
     forward_mode: ForwardMode
+    lane_bytes: int = 0  # the intermediates of one evaluation
+
+    def x0(self, inputs: list[Any]) -> Tree:
+        return self.structure.unflatten(inputs[: self.structure.num_leaves])
+
+    def fun(self, params: Tree, inputs: list[Any]) -> tuple[Array, Any]:
+        return self.function([*jax.tree.leaves(params), *inputs[self.structure.num_leaves :]])
 
     def objective(self, inputs: list[Any]) -> Objective:
         def evaluate(params: Tree) -> tuple[Point, Any]:
@@ -49,11 +67,11 @@ class Problem:
         return Objective(evaluate, self.forward_mode)
 
     def start(self, method: Method, inputs: list[Any]) -> state.State:
-        blanks = jax.tree.map(lambda like: jnp.zeros_like(like), self.outputs)
+        blanks = jax.tree.map(_blank, self.outputs)
         return state.start(method, self.x0(inputs), *blanks)
 
 
-def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def checked_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
     is_pair = isinstance(output, tuple | list) and len(output) == 2
     if has_aux and not is_pair:
         raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
@@ -73,38 +91,3 @@ def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
             "residuals sum their squared magnitudes."
         )
     return value.astype(value.dtype), aux
-
-
-def trace(
-    fun: Callable[[Tree, list[Any]], Any],
-    x0: Callable[[list[Any]], Tree],
-    inputs: Split,
-    has_aux: bool,
-    forward_mode: ForwardMode,
-) -> tuple[Problem, Split]:
-    """Trace `fun(params, inputs)` for one problem, and append what it closes over to the inputs.
-
-    `jax.closure_convert` would do, but its cache keeps every closure's data alive.
-    """
-    sample = Split(inputs.blank_row(), inputs.shared).merge()
-    traced, outputs = jax.make_jaxpr(
-        lambda params, inputs: _checked(fun(params, inputs), has_aux), return_shape=True
-    )(x0(sample), sample)
-
-    # Inside shard_map, problems that differ between devices need parameters that do.
-    axes = {axis for aval in traced.out_avals[:1] for axis in aval.manual_axis_type.varying}
-    if any(axes - trees.varying_axes(leaf) for leaf in jax.tree.leaves(x0(sample))):
-        return trace(
-            fun, lambda inputs: trees.vary(x0(inputs), axes), inputs, has_aux, forward_mode
-        )
-
-    jaxpr, num_given, structure = traced.jaxpr, len(sample), jax.tree.structure(outputs)
-
-    def replay(params: Tree, inputs: list[Any]) -> tuple[Array, Any]:
-        arrays = *jax.tree.leaves(params), *inputs[:num_given]
-        results = jax.core.eval_jaxpr(jaxpr, inputs[num_given:], *arrays)
-        return jax.tree.unflatten(structure, map(jnp.asarray, results))
-
-    closed_over = list(traced.consts)
-    inputs = Split(inputs.mapped + [None] * len(closed_over), inputs.shared + closed_over)
-    return Problem(replay, x0, outputs, forward_mode), inputs

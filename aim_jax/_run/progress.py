@@ -22,13 +22,13 @@ class Progress:
         self._lock = threading.Lock()  # devices report from their own threads
 
     def report(self, count: Array, grad_norm: Array | None = None) -> None:
-        jax.debug.callback(self._advance, count, grad_norm)
+        jax.debug.callback(self.advance, count, grad_norm)
 
     def close(self, after: Array) -> None:
         """Close the bar once `after` has been computed."""
-        jax.debug.callback(self._close, after)
+        jax.debug.callback(self.finish, after)
 
-    def _advance(self, count: Any, grad_norm: Any) -> None:
+    def advance(self, count: Any, grad_norm: Any = None) -> None:
         with self._lock:
             if self._bar is None:
                 self._bar = self._open()
@@ -38,7 +38,7 @@ class Progress:
             room = np.inf if self._bar.total is None else self._bar.total - self._bar.n
             self._bar.update(int(min(int(count), room)))
 
-    def _close(self, _: Any) -> None:
+    def finish(self, _: Any = None) -> None:
         with self._lock:
             if self._bar is not None:
                 self._bar.close()

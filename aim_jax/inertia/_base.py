@@ -68,6 +68,10 @@ class Term(abc.ABC):
     def init(self, params: Tree) -> Any:
         return ()
 
+    def optional_bytes(self, params: Tree) -> int:
+        """The memory that the term's settings ask for, beyond a few dozen vectors."""
+        return 0
+
     def keeps_matrix(self, state: Any) -> bool:
         """Whether `state` is an inverse Hessian, which a measured one may replace."""
         return False

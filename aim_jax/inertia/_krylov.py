@@ -24,6 +24,9 @@ class KrylovState(NamedTuple):
     length: Array  # of the last direction
 
 
+trees.register_for_export(KrylovState)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Krylov(Term):

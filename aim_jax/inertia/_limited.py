@@ -31,6 +31,9 @@ class LimitedMemory(NamedTuple):
     slot: Array
 
 
+trees.register_for_export(LimitedMemory)
+
+
 def init(params: Tree, memory: int) -> LimitedMemory:
     def ring() -> Tree:
         return jax.tree.map(lambda x: lax.broadcast(x, (memory + 1,)), trees.zeros(params))

@@ -26,14 +26,26 @@ class Multisecant(Term):
     uses_grad_change = True
     ignores_zero_steps = True
 
+    def _is_dense(self, params: Tree) -> bool:
+        return num_reals(params) <= DENSE_LIMIT if self.dense is None else self.dense
+
+    def optional_bytes(self, params: Tree) -> int:
+        size, pairs = num_reals(params), self.memory
+        extra = (
+            size**2 if self._is_dense(params) else 2 * size * (pairs - DEFAULT_MEMORY) + pairs**2
+        )
+        return max(extra, 0) * trees.scalar_dtype(params).itemsize
+
     def init(self, params: Tree) -> Any:
         size = num_reals(params)
         if size == 0:
             return ()
-        if self.dense or (self.dense is None and size <= DENSE_LIMIT):
-            num_bytes = size**2 * trees.scalar_dtype(params).itemsize
-            check_memory(f"A dense {size:,} x {size:,} matrix", num_bytes, "Pass dense=False.")
+        if self._is_dense(params):
+            what = f"A dense {size:,} x {size:,} matrix"
+            check_memory(what, self.optional_bytes(params), "Pass dense=False.")
             return _dense.init(params)
+        what = f"A limited memory of {self.memory:,} pairs"
+        check_memory(what, self.optional_bytes(params), "Lower memory.")
         return _limited.init(params, self.memory)
 
     def keeps_matrix(self, state: Any) -> bool:

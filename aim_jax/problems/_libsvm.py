@@ -7,16 +7,17 @@ import io
 import lzma
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aim_jax._base.checks import import_extra
+from aim_jax._base.checks import check_choice, check_count, import_extra
 
 MAX_FEATURES = 2**25  # a solve keeps some 30 vectors of this length: 8 GiB in float64
 MAX_BYTES = 2**31  # of text, after decompression
+BLOCK_BYTES = 2**16  # parsed at a time, so that only the result takes much memory
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -33,94 +34,145 @@ _TOO_LARGE = f"it is above the limit of {MAX_BYTES // 2**30} GiB of text; take f
 _TOO_WIDE = f"a feature index is above the limit of {MAX_FEATURES:,}; renumber the features"
 
 
-def _read_bytes(path: Path) -> bytes:
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(_TOO_LARGE)
-    data = path.read_bytes()
-    if data.startswith(b"PK\x03\x04"):
+def _blocks(raw: Any) -> Iterator[list[str]]:
+    """The lines of a seekable file, a block at a time."""
+    raw.seek(0)
+    magic = raw.read(8)
+    raw.seek(0)
+    if magic.startswith(b"PK\x03\x04"):
         raise ValueError("it is a zip archive or a spreadsheet; extract the LIBSVM text first")
-    for magic, opener in _OPENERS.items():
-        if data.startswith(magic):
-            try:
-                with opener(io.BytesIO(data)) as file:
-                    data = file.read(MAX_BYTES + 1)
-            except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-                raise ValueError(f"the compressed data is damaged or cut short ({error})") from None
-            break
-    if len(data) > MAX_BYTES:
-        raise ValueError(_TOO_LARGE)
-    return data
-
-
-def _as_lines(data: bytes) -> list[bytes]:
-    encoding = next((name for mark, name in _ENCODINGS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:  # UTF-16 without a mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    if encoding is not None:
-        data = data.decode(encoding, "replace").encode()
-    # Joined files have marks in the middle, and pasted text has no-break spaces.
-    return data.replace(codecs.BOM_UTF8, b"").replace(b"\xc2\xa0", b" ").splitlines()
-
-
-def _parse(lines: list[bytes]) -> tuple[Any, np.ndarray]:
-    reader = import_extra("sklearn.datasets", "data", "load_libsvm").load_svmlight_file
+    file = next((opener(raw) for mark, opener in _OPENERS.items() if magic.startswith(mark)), raw)
     try:
-        features, labels = reader(io.BytesIO(b"\n".join(lines)))
+        head = file.read(4)
+        file.seek(0)
+        encoding = next(
+            (name for mark, name in _ENCODINGS.items() if head.startswith(mark)), "utf-8"
+        )
+        if encoding == "utf-8" and b"\0" in head[:2]:  # UTF-16 without a mark
+            encoding = "utf-16-be" if head[0] == 0 else "utf-16-le"
+        decoder = io.IncrementalNewlineDecoder(
+            codecs.getincrementaldecoder(encoding)("replace"), True
+        )
+        pending: list[str] = []
+        while data := file.read(BLOCK_BYTES):
+            if file.tell() > MAX_BYTES:
+                raise ValueError(_TOO_LARGE)
+            *lines, rest = decoder.decode(data).split("\n")
+            if lines:
+                yield ["".join([*pending, lines[0]]), *lines[1:]]
+                pending = []
+            pending.append(rest)
+        yield "".join([*pending, decoder.decode(b"", True)]).split("\n")
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        if file is raw:
+            raise
+        raise ValueError(f"the compressed data is damaged or cut short ({error})") from None
+
+
+def _parse(lines: list[str], lowest: int) -> tuple[Any, np.ndarray]:
+    """With the indices as they are written."""
+    reader = import_extra("sklearn.datasets", "data", "load_libsvm").load_svmlight_file
+    # Joined files have marks in the middle, and pasted text has no-break spaces.
+    text = "\n".join(lines).replace("\ufeff", "").replace("\xa0", " ")
+    try:
+        features, labels = reader(io.BytesIO(text.encode()), zero_based=True)
     except OverflowError:
         raise ValueError(_TOO_WIDE) from None
     except ValueError as error:
         if "sorted" in str(error):
             raise ValueError("the feature indices must increase along a line") from None
         raise ValueError('expected "label index:value index:value ..."') from None
-    if features.shape[1] > MAX_FEATURES:
+    if features.shape[1] > MAX_FEATURES + 1:
         raise ValueError(_TOO_WIDE)
+    if features.indices.min(initial=lowest) < lowest:
+        raise ValueError("a feature index is 0, though zero_based=False")
     if not (np.isfinite(features.data).all() and np.isfinite(labels).all()):
         raise ValueError("a number is inf or NaN")
     return features, labels
 
 
-def _first_fault(lines: list[bytes], error: ValueError) -> str:
-    """Find the line by halving, since the reader does not say."""
-    low, high = 0, len(lines)
-    while high - low > 1:
-        middle = (low + high) // 2
-        try:
-            _parse(lines[low:middle])
-            low = middle
-        except ValueError as earlier:
-            high, error = middle, earlier
-    return f"line {low + 1}: {error} (it begins {lines[low][:40].decode(errors='replace')!r})"
-
-
-def _load(path: Path) -> tuple[Any, np.ndarray]:
-    lines = _as_lines(_read_bytes(path))
+def _parse_or_locate(lines: list[str], lowest: int, num_before: int) -> tuple[Any, np.ndarray]:
+    """Find a faulty line by halving, since the reader does not say."""
     try:
-        features, labels = _parse(lines)
+        return _parse(lines, lowest)
     except ValueError as error:
-        raise ValueError(_first_fault(lines, error)) from None
+        if len(lines) == 1:
+            where = f"line {num_before + 1}: {error} (it begins {lines[0][:40]!r})"
+            raise ValueError(where) from None
+        middle = len(lines) // 2
+        _parse_or_locate(lines[:middle], lowest, num_before)
+        _parse_or_locate(lines[middle:], lowest, num_before + middle)
+        raise
+
+
+def _read(raw: Any, lowest: int) -> tuple[np.ndarray, ...]:
+    """The values, indices, row ends and labels. A first pass sizes them, so none is copied."""
+    most_rows = most_entries = 0
+    for lines in _blocks(raw):
+        most_rows += len(lines) - lines.count("")
+        most_entries += "".join(lines).count(":")
+    values, indices = np.empty(most_entries), np.empty(most_entries, np.int32)
+    ends, labels = np.zeros(most_rows + 1, np.int32), np.empty(most_rows)
+    num_lines = row = entry = 0
+    for lines in _blocks(raw):
+        block, own = _parse_or_locate(lines, lowest, num_lines)
+        values[entry : entry + block.nnz] = block.data
+        indices[entry : entry + block.nnz] = block.indices
+        ends[row + 1 : row + 1 + len(own)] = entry + block.indptr[1:]
+        labels[row : row + len(own)] = own
+        num_lines, row, entry = num_lines + len(lines), row + len(own), entry + block.nnz
+    return values[:entry], indices[:entry], ends[: row + 1], labels[:row]
+
+
+def _load(path: Path, n_features: int | None, zero_based: bool | str) -> tuple[Any, np.ndarray]:
+    from scipy.sparse import csr_matrix  # JAX itself needs SciPy
+
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(_TOO_LARGE)
+    with path.open("rb") as file:
+        raw = file if file.seekable() else io.BytesIO(file.read())
+        values, indices, ends, labels = _read(raw, 0 if zero_based else 1)
     classes = np.unique(labels)
     if len(classes) == 0:
         raise ValueError("the file is empty: it has no examples")
     if len(classes) != 2:
         shown = ", ".join(f"{label:g}" for label in classes[:5]) + ", ..." * (len(classes) > 5)
         raise ValueError(f"two classes are needed, but the labels have {len(classes)} ({shown})")
-    if features.nnz == 0:
+    if len(values) == 0:
         raise ValueError("no line has any index:value features")
+    if not (indices.min() == 0 if zero_based == "auto" else zero_based):
+        indices -= 1
+    width = int(indices.max()) + 1
+    if n_features is not None and width > n_features:
+        raise ValueError(
+            f"it has {width:,} features, but n_features={n_features}; raise it, or check zero_based"
+        )
+    features = csr_matrix((values, indices, ends), (len(labels), int(n_features or width)))
     return features, np.where(labels == classes[1], 1.0, -1.0)
 
 
-def load_libsvm(path: str | os.PathLike[str]) -> tuple[Any, np.ndarray]:
+def load_libsvm(
+    path: str | os.PathLike[str], n_features: int | None = None, zero_based: bool | str = "auto"
+) -> tuple[Any, np.ndarray]:
     """Read a two-class LIBSVM file as a SciPy CSR matrix and labels of -1 and +1.
 
     The file may be UTF-8 or UTF-16, with any line ending, comments and blank lines, and be
-    compressed with gzip, bzip2 or xz. Indices start at 1, or at 0 if a 0 appears. The greater
-    label becomes +1. Needs the `data` extra.
+    compressed with gzip, bzip2 or xz. The greater label becomes +1. Needs the `data` extra.
+
+    Args:
+        path: the file.
+        n_features: the number of columns; by default, as many as the file uses. Give a test file
+            that of its training file, and the same `zero_based`.
+        zero_based: whether indices start at 0. "auto" says so if a 0 appears.
 
     Raises:
         OSError: if the file cannot be opened.
         ValueError: naming the fault, and its line where it has one.
     """
+    check_choice("zero_based", zero_based, ("auto", True, False))
+    if n_features is not None:
+        check_count("n_features", n_features, 1)
     try:
-        return _load(Path(path).expanduser())
+        return _load(Path(path).expanduser(), n_features, zero_based)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None

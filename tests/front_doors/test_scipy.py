@@ -78,3 +78,7 @@ def test_limits_are_refused(limit):
 def test_unknown_options_warn():
     with pytest.warns(OptimizeWarning, match="ftol"):
         run(jac=rosen_der, options={"ftol": 1e-3, "maxiter": 1})
+
+
+def test_maxiter_may_be_infinite():
+    assert run(options={"maxiter": np.inf}).success

@@ -1,10 +1,8 @@
 """The kinds of thing that people pass to `solve`, and their mistakes."""
 
 import dataclasses
-import gc
 import subprocess
 import sys
-import weakref
 
 import equinox as eqx
 import jax
@@ -14,7 +12,6 @@ import pytest
 
 import aim_jax
 from aim_jax import Status, inertia, solve
-from aim_jax._solve import CACHED_PROGRAMS
 from tests.helpers import ALL_FORMS, LIMITED, assert_close, bowl, descend, form_name, last
 
 
@@ -106,18 +103,6 @@ def test_new_data_and_settings_do_not_recompile():
         )
     assert len(traces) == 1
     assert_close(solution.params, 1)
-
-
-def test_old_closures_and_their_data_are_released():
-    def solve_afresh():
-        data = jnp.ones(1000)
-        # Tracing fills the same caches as a call, and spares the compilation.
-        jax.eval_shape(lambda: solve(lambda x: jnp.sum((x - data) ** 2), 0.0, gtol=1.0))
-        return weakref.ref(data)
-
-    references = [solve_afresh() for _ in range(CACHED_PROGRAMS + 8)]
-    gc.collect()
-    assert sum(reference() is not None for reference in references) <= CACHED_PROGRAMS
 
 
 def test_solve_inside_jit_vmap_scan_and_cond():

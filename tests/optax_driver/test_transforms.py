@@ -246,3 +246,9 @@ def test_optimistix_drives_it():
     solver = optimistix.OptaxMinimiser(aim_jax.aim(), rtol=1e-10, atol=1e-10)
     solution = optimistix.minimise(rosenbrock, solver, jnp.array([-1.2, 1.0]), 100.0)
     assert_close(solution.value, np.ones(2))
+
+
+@pytest.mark.parametrize("term", ALL_FORMS, ids=form_name)
+def test_init_on_shapes_alone(term):
+    from_shapes = aim_jax.aim(term).init({"w": jax.ShapeDtypeStruct((3,), "float32")})
+    chex.assert_trees_all_equal(from_shapes, aim_jax.aim(term).init({"w": jnp.zeros(3, "float32")}))

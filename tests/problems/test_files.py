@@ -5,6 +5,7 @@ import gzip
 import lzma
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -101,3 +102,39 @@ def test_demonstration_needs_no_extra(tmp_path):
     )
     output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
     assert all(term in output for term in TERMS) and "1000/1000" in output
+
+
+def test_a_test_file_lines_up_with_its_training_file(tmp_path):
+    path = tmp_path / "test"
+    path.write_text("1 1:0.5\n-1 2:1\n")
+    for zero_based, column in [(False, 0), (True, 1)]:
+        features, _ = load_libsvm(path, n_features=7, zero_based=zero_based)
+        assert features.shape == (2, 7) and features[0, column] == 0.5
+    with pytest.raises(ValueError, match="2 features, but n_features=1"):
+        load_libsvm(path, n_features=1)
+    path.write_text("1 1:0.5\n-1 0:1\n")
+    with pytest.raises(ValueError, match="line 2: a feature index is 0"):
+        load_libsvm(path, zero_based=False)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_block_may_end_anywhere(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("aim_jax.problems._libsvm.BLOCK_BYTES", 3)
+    test_saved_variants_read_as_the_clean_file(name, tmp_path)
+
+
+def peak_bytes(path):
+    load_libsvm(path)
+    tracemalloc.start()
+    load_libsvm(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def test_memory_is_in_proportion_to_the_content(tmp_path):
+    (tmp_path / "tiny.gz").write_bytes(gzip.compress(CLEAN.encode()))
+    assert peak_bytes(tmp_path / "tiny.gz") < 2**20
+    entries = " ".join(f"{index}:1" for index in range(3, 120, 7))
+    size = (tmp_path / "large").write_text(f"+1 {entries}\n-1 {entries}\n" * 20_000)
+    assert peak_bytes(tmp_path / "large") < 3 * size

@@ -1,0 +1,217 @@
+"""From a checked call to its solution: find the program by what the objective computes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aim_jax._base import trees
+from aim_jax._base.checks import CONFIG, check_choice, check_count
+from aim_jax._base.trees import Tree
+from aim_jax._iteration.method import Method
+from aim_jax._results.solution import Solution
+from aim_jax._results.status import Status
+from aim_jax._run import arguments, devices, eager, plain, threads, tracing
+from aim_jax._run.arguments import Skeleton
+from aim_jax._run.axes import batch_axes
+from aim_jax._run.problem import checked_output
+from aim_jax._run.program import Plan, program_for
+
+
+class Options(NamedTuple):
+    """How to run and watch, as the front doors take it."""
+
+    in_axes: Any
+    has_aux: bool
+    history: bool | str
+    progress: bool
+    lanes: int | None
+    devices: Any
+    threads: int | None
+
+    def check(self, method: Method) -> None:
+        check_choice("history", self.history, (False, True, "params"))
+        if self.history and isinstance(method.max_steps, jax.core.Tracer):
+            raise TypeError("With history, max_steps sets a shape: pass it as a Python integer.")
+        for name in ("lanes", "threads"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 1)
+        if self.in_axes is None and (self.devices is not None or self.lanes is not None):
+            raise ValueError(
+                "devices and lanes schedule a batch, so they need in_axes. To spread one large "
+                "problem, shard its arrays with jax.device_put."
+            )
+
+
+class _Sorted(NamedTuple):
+    """A call's arrays: the parameters, the data in x0, and then that of the function and args."""
+
+    arrays: list[Any]
+    axes: tuple[int | None, ...] | None
+    num_params: int
+    num_in_start: int
+    start: Skeleton
+    rest: Skeleton
+
+    def is_all_params(self) -> bool:
+        return self.num_params == len(self.start.slots)
+
+
+def _sort(fun: Callable[..., Any], x0: Tree, args: tuple[Any, ...], in_axes: Any) -> _Sorted:
+    own, num_params, start = arguments.split_start(x0)
+    axes = None
+    if in_axes is not None:
+        given, args = batch_axes(in_axes, x0, args)
+    data, rest = arguments.split((fun, args))
+    if in_axes is not None:
+        of_start, of_args = given[: len(start.slots)], given[len(start.slots) :]
+        of_rest = [None] * (len(rest.slots) - len(of_args)) + of_args
+        axes = (*start.select(of_start), *rest.select(of_rest))
+    return _Sorted(own + data, axes, num_params, len(own), start, rest)
+
+
+def _type_in_one_problem(array: Any, axis: int | None, is_parameter: bool) -> Any:
+    kind = jax.typeof(array)
+    if axis is not None:
+        shape, spec = list(kind.shape), list(kind.sharding.spec)
+        del shape[axis], spec[axis]
+        kind = kind.update(shape=tuple(shape), sharding=kind.sharding.update(spec=jax.P(*spec)))
+    if is_parameter and (kind.weak_type or kind.dtype.kind in "iu"):
+        dtype = jnp.result_type(float) if kind.dtype.kind in "iu" else kind.dtype
+        kind = kind.update(dtype=dtype, weak_type=False)
+    return kind
+
+
+def _traced(
+    function: Callable[..., Any], call: _Sorted, has_aux: bool, placement: devices.Placement | None
+) -> tuple[tracing.Trace, list[Any]]:
+    axes = call.axes or (None,) * len(call.arrays)
+
+    def trace() -> tuple[tracing.Trace, list[Any]]:
+        flags = (index < call.num_params for index in range(len(axes)))
+        types = list(map(_type_in_one_problem, call.arrays, axes, flags))
+        if placement is None:
+            return tracing.trace(function, types)
+        whole = jax.NamedSharding(placement.inside(), jax.P())
+        with jax.sharding.use_abstract_mesh(whole.mesh):
+            return tracing.trace(function, [kind.update(sharding=whole) for kind in types])
+
+    statics = [leaf for _, leaf in call.rest.statics + call.start.statics]
+    if (
+        call.rest.slots[0] is not None
+        or not callable(statics[0])
+        or not all(map(plain.is_plain, statics))
+    ):
+        return trace()
+    config = CONFIG.jax_enable_x64, CONFIG.jax_default_matmul_precision
+    # Without the function itself, which the key would keep alive.
+    rest = call.rest._replace(statics=call.rest.statics[1:])
+    key = call.start, rest, axes, tuple(map(jax.typeof, call.arrays)), has_aux, config
+    return plain.remembered(statics, (key, placement, jax.sharding.get_abstract_mesh()), trace)
+
+
+def _is_plain_cpu_batch(plan: Plan, arrays: list[Any]) -> bool:
+    if plan.axes is None or plan.platform != "cpu" or plan.placement or plan.num_rows:
+        return False
+    for x in arrays:
+        if isinstance(x, jax.core.Tracer) or (isinstance(x, jax.Array) and len(x.devices()) > 1):
+            return False
+    # Under jit, even concrete arrays belong to the caller's program.
+    return (
+        not isinstance(jax.device_put(np.False_), jax.core.Tracer)
+        and jax.sharding.get_abstract_mesh().empty
+    )
+
+
+def _solve(
+    function: Callable[..., Any], call: _Sorted, plan: Plan, numbers: list[Any], options: Options
+) -> Solution:
+    trace, constants = _traced(function, call, options.has_aux, plan.placement)
+    # Inside shard_map, problems that differ between devices need parameters that do.
+    axes, params = trace.varying_axes(), call.arrays[: call.num_params]
+    if axes and any(axes - trees.varying_axes(leaf) for leaf in params):
+        params = trees.vary(list(map(jnp.asarray, params)), axes)
+        call = call._replace(arrays=params + call.arrays[call.num_params :])
+        trace, constants = _traced(function, call, options.has_aux, plan.placement)
+
+    arrays = call.arrays + constants
+    arrays, platform = devices.bring_together(arrays, plan.axes or (), plan.placement)
+    plan = plan._replace(platform=platform)
+    program = program_for(trace, len(call.arrays), plan)
+    if _is_plain_cpu_batch(plan, arrays + numbers) and trace.has_plain_outputs():
+        return program.solve_on_threads(
+            arrays, numbers, int(options.threads or threads.available_cores())
+        )
+    solution = program.solve(arrays, numbers)
+    if plan.progress:
+        jax.effects_barrier()
+    return solution
+
+
+def _debug(
+    function: Callable[..., Any], call: _Sorted, plan: Plan, numbers: list[Any], options: Options
+) -> Solution:
+    checks = CONFIG.jax_debug_nans, CONFIG.jax_debug_infs
+    is_empty = any(
+        i is not None and x.shape[i] == 0
+        for x, i in zip(call.arrays, call.axes or (), strict=False)
+    )
+    with jax.debug_nans(False), jax.debug_infs(False):
+        if CONFIG.jax_disable_jit and not is_empty:
+            return eager.solve(function, plan, call.arrays, numbers, checks)
+        with jax.disable_jit(False):
+            solution = _solve(function, call, plan, numbers, options)
+        if not isinstance(solution.status, jax.core.Tracer):
+            for index in np.flatnonzero(np.asarray(solution.status) == Status.NONFINITE)[:1]:
+                eager.evaluate_start(function, plan, call.arrays, index, checks)
+    return solution
+
+
+def _with_start(solution: Solution, call: _Sorted) -> Solution:
+    """Put the parameters back among the data and the static leaves of x0."""
+    if call.is_all_params():
+        return solution
+    data = call.arrays[call.num_params : call.num_in_start]
+    if call.axes:
+        size = len(solution.status)
+        data = [
+            jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+            for x, axis in zip(data, call.axes[call.num_params :], strict=False)
+        ]
+    return solution._replace(params=call.start.fill([*solution.params, *data]))
+
+
+def run(
+    fun: Callable[..., Any], x0: Tree, args: tuple[Any, ...], method: Method, options: Options
+) -> Solution:
+    options.check(method)
+    call = _sort(fun, x0, args, options.in_axes)
+    start, rest, num_in_start, has_aux = call.start, call.rest, call.num_in_start, options.has_aux
+
+    def function(inputs: list[Any]) -> Any:
+        fun, args = rest.fill(inputs[num_in_start:])
+        return checked_output(fun(start.fill(inputs), *args), has_aux)
+
+    numbers, settings = arguments.split(method, lambda leaf: not callable(leaf))
+    plan = Plan(
+        # Terms and histories see the parameters as the user wrote them, if that is all x0 holds.
+        structure=start.structure
+        if call.is_all_params()
+        else jax.tree.structure([0] * call.num_params),
+        method=settings,
+        axes=call.axes,
+        num_rows=int(method.max_steps) + 1 if options.history else None,  # type: ignore[arg-type]
+        with_params=options.history == "params",
+        progress=bool(options.progress),
+        lanes=options.lanes and int(options.lanes),
+        placement=devices.find_placement(options.devices, call.arrays, call.axes)
+        if call.axes
+        else None,
+        platform="cpu",
+    )
+    is_debugging = CONFIG.jax_disable_jit or CONFIG.jax_debug_nans or CONFIG.jax_debug_infs
+    return _with_start(
+        (_debug if is_debugging else _solve)(function, call, plan, numbers, options), call
+    )

@@ -1,0 +1,77 @@
+"""Solving with the user's own function, not its trace, so that it can be debugged."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from aim_jax._base.hessian import ForwardMode
+from aim_jax._iteration.objective import Objective
+from aim_jax._results.solution import Solution
+from aim_jax._run import implicit, single
+from aim_jax._run.history import Watch
+from aim_jax._run.problem import Problem, Split
+from aim_jax._run.program import Plan, split_inputs
+from aim_jax._run.progress import Progress
+
+
+@dataclasses.dataclass(frozen=True)
+class _Checked(Problem):
+    """The solver makes inf and NaN on purpose, so JAX's checks cover the user's code alone."""
+
+    checks: tuple[bool, bool] = (False, False)
+
+    def objective(self, inputs: list[Any]) -> Objective:
+        plain = super().objective(inputs)
+
+        def evaluate(params: Any) -> Any:
+            with jax.debug_nans(self.checks[0]), jax.debug_infs(self.checks[1]):
+                return plain.evaluate(params)
+
+        return dataclasses.replace(plain, evaluate=evaluate)
+
+
+def _row(inputs: Split, index: int) -> list[Any]:
+    return Split(jax.tree.map(lambda x: x[index], inputs.mapped), inputs.shared).merge()
+
+
+def _problem(function: Callable[..., Any], plan: Plan, inputs: list[Any], checks: Any) -> Problem:
+    with jax.debug_nans(checks[0]), jax.debug_infs(checks[1]):
+        outputs = jax.tree.map(jnp.asarray, function(inputs))
+    return _Checked(function, plan.structure, outputs, ForwardMode(), checks=checks)
+
+
+def evaluate_start(
+    function: Callable[..., Any], plan: Plan, arrays: list[Any], index: int, checks: Any
+) -> None:
+    """Evaluate one problem at its start, for the checks to raise at the user's line."""
+    inputs = _row(split_inputs(plan, arrays), index)
+    problem = _problem(function, plan, inputs, checks)
+    problem.objective(inputs).evaluate(problem.x0(inputs))
+
+
+def solve(
+    function: Callable[..., Any], plan: Plan, arrays: list[Any], numbers: list[Any], checks: Any
+) -> Solution:
+    """One problem after another, under `jax.disable_jit`."""
+    inputs = split_inputs(plan, list(map(jnp.asarray, arrays)))
+    size, problem = inputs.size(), _problem(function, plan, _row(inputs, 0), checks)
+    progress = Progress(size) if plan.progress else None
+    watch = Watch(plan.num_rows, plan.with_params, None if size else progress)
+
+    def run(inputs: Split, numbers: list[Any]) -> Solution:
+        solutions = []
+        for index in range(size or 1):
+            solutions.append(
+                single.run(problem, plan.method.fill(numbers), _row(inputs, index), watch)
+            )
+            if size and progress:
+                progress.advance(1)
+        return jax.tree.map(lambda *x: jnp.stack(x), *solutions) if size else solutions[0]
+
+    solution = implicit.differentiable(problem, run, size or 1)(inputs, numbers)
+    if progress:
+        progress.finish()
+    return solution

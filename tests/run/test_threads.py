@@ -1,0 +1,86 @@
+"""A batch on the cores of one CPU device."""
+
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+from aim_jax import solve
+from aim_jax._run import threads
+from benchmarks import workloads
+from tests.helpers import assert_close, bowl, num_compilations
+
+FUN, X0, ARGS = workloads.rosenbrock_batch(1001)
+
+
+def solved(**options):
+    return solve(FUN, X0, ARGS, in_axes=0, **{"lanes": 24, "gtol": 1e-9} | options)
+
+
+def test_answers_do_not_depend_on_the_threads():
+    pure = jax.jit(solved)()
+    for count in (1, 3):
+        got = solved(threads=count)
+        assert got.converged.all() and got.params.devices() == pure.params.devices()
+        assert_close(got.params, pure.params, atol=1e-8)
+
+
+def test_threads_share_one_compilation_and_the_callers_contexts(capsys):
+    with jax.enable_x64(False), jax.default_device(jax.devices()[2]):
+        centres = np.linspace(1, 2, 3000, dtype="float32")
+        call = lambda: solve(
+            bowl, np.zeros(2), (centres,), in_axes=(None, 0), threads=3, progress=True
+        )
+        got = call()
+        assert num_compilations(call) == 0
+    assert got.params.dtype == "float32" and got.params.devices() == {jax.devices()[2]}
+    assert_close(got.params[:, 1], centres, rtol=1e-5)
+    assert "3000/3000" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
+def test_an_interruption_or_an_error_ends_every_thread(error, monkeypatch):
+    run, workers, calls = threads.run, set(), []
+
+    def sabotaged(advance, *rest):
+        def failing(*args):
+            workers.add(threading.current_thread())
+            calls.append(None)
+            is_main = threading.current_thread() is threading.main_thread()
+            if is_main == (error is KeyboardInterrupt):
+                raise error
+            return advance(*args)
+
+        return run(failing, *rest)
+
+    monkeypatch.setattr(threads, "run", sabotaged)
+    with pytest.raises(error):
+        solved(threads=3)
+    assert len(workers) > 1 and sum(worker.is_alive() for worker in workers) <= 1
+
+
+def test_calls_from_several_threads():
+    results = []
+    callers = [threading.Thread(target=lambda: results.append(solved(threads=3))) for _ in range(3)]
+    for caller in callers:
+        caller.start()
+    for caller in callers:
+        caller.join()
+    assert len(results) == 3
+    assert_close(results[0].params, results[2].params, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 1.5),
+        ({"cpu.max": "max 100000"}, np.inf),
+        ({"cpu.cfs_quota_us": "50000", "cpu.cfs_period_us": "100000"}, 0.5),
+        ({"cpu.cfs_quota_us": "-1", "cpu.cfs_period_us": "100000"}, np.inf),
+    ],
+)
+def test_a_cgroups_quota_is_read(files, cores, tmp_path):
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    assert threads._quota(tmp_path) == cores
