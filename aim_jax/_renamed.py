@@ -6,7 +6,7 @@ import sys
 RENAMED = {
     "aim_jax._direction": "aim_jax._step.direction",
     "aim_jax._solution": "aim_jax._results.solution",
-    "aim_jax._transform": "aim_jax._optax.transforms",
+    "aim_jax._transform": "aim_jax._optax.states",
 }
 
 sys.modules.update({old: importlib.import_module(new) for old, new in RENAMED.items()})

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aim_jax._base import prefixes
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._iteration import convergence, trip
 from aim_jax._iteration.method import DEFAULT_MAX_STEPS, MAX_COUNT, Method, checked_method
 from aim_jax._iteration.objective import Objective
 from aim_jax._iteration.state import TESTING, State, start
 from aim_jax._results.status import Status
+from aim_jax._step.feasible import Feasible, feasible_set
 from aim_jax._step.linesearch import DEFAULT_ETA
 from aim_jax._step.trial import Point
 from aim_jax.inertia import Term
@@ -27,8 +29,8 @@ CALLBACK_STOPPED = 99  # SciPy's status for a callback that raised StopIteration
 class _NumpyObjective:
     """Calls plain NumPy functions, and counts the calls."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> None:
-        self.fun, self.jac, self.args = fun, jac, args
+    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], box: Any) -> None:
+        self.fun, self.jac, self.args, self.box = fun, jac, args, box
         self.nfev = self.njev = 0
 
     def value(self, x: np.ndarray) -> float:
@@ -38,26 +40,57 @@ class _NumpyObjective:
             raise ValueError(f"fun must return a scalar, but returned the shape {value.shape}.")
         return value.item()
 
-    def grad(self, x: np.ndarray) -> np.ndarray:
+    def grad(self, x: np.ndarray, value: float) -> np.ndarray:
         self.njev += 1
         if self.jac is None:
-            return np.array([self._partial(x, index) for index in range(x.size)])
+            return np.array([self._partial(x, value, index) for index in range(x.size)])
         grad = np.asarray(self.jac(x.copy(), *self.args), float)
         if grad.size != x.size:
             raise ValueError(f"jac must return {x.size} numbers, but returned {grad.size}.")
         return grad.reshape(x.shape)
 
-    def _partial(self, x: np.ndarray, index: int) -> float:
-        ends, spacing = np.array([x, x]), DIFFERENCE_SPACING * max(1, abs(x[index]))
-        ends[:, index] += spacing, -spacing
-        return (self.value(ends[0]) - self.value(ends[1])) / (2 * float(spacing))
+    def _partial(self, x: np.ndarray, value: float, index: int) -> float:
+        """By a central difference, or beside a bound by a one-sided one of the same order."""
+        lower, upper = self.box[:, index]
+        spacing = min(DIFFERENCE_SPACING * max(1, abs(x[index])), (upper - lower) / 4)
+
+        def at(offset: float) -> float:
+            moved = x.copy()
+            moved[index] += offset
+            return self.value(moved)
+
+        if spacing == 0:
+            return 0.0
+        if lower <= x[index] - spacing and x[index] + spacing <= upper:
+            return (at(spacing) - at(-spacing)) / (2 * float(spacing))
+        inward = float(spacing if x[index] - spacing < lower else -spacing)
+        return (4 * at(inward) - at(2 * inward) - 3 * value) / (2 * inward)
 
     def __call__(self, params: Any) -> tuple[Point, None]:
         x = np.array(params)
         with jax.disable_jit(False):
+            value = self.value(x)
             return Point(
-                params, jnp.asarray(np.float64(self.value(x))), jnp.asarray(self.grad(x))
+                params, jnp.asarray(np.float64(value)), jnp.asarray(self.grad(x, value))
             ), None
+
+
+def _box(bounds: Any, x0: np.ndarray) -> np.ndarray:
+    """Two rows, from either of SciPy's forms."""
+    if bounds is None or hasattr(bounds, "lb"):
+        pair = prefixes.as_pair(bounds)
+    elif len(bounds) in (1, len(x0)) and all(hasattr(x, "__len__") and len(x) == 2 for x in bounds):
+        pair = tuple(zip(*bounds, strict=True))  # type: ignore[assignment]
+    else:
+        raise ValueError(
+            f"bounds must be a Bounds, or a pair (lower, upper) for each of the {len(x0)} unknowns."
+        )
+    box = np.full((2, len(x0)), np.inf) * [[-1], [1]]
+    for index, side in enumerate(pair):
+        if side is not None:
+            (box[index],) = prefixes.by_leaf(index, side, x0, "x0", [x0])
+    prefixes.check_values("x0", (*box, None))
+    return box
 
 
 class _NeedsProducts(Exception):
@@ -72,8 +105,10 @@ _ask = jax.jit(trip.ask)
 
 
 @jax.jit
-def _tell(method: Method, state: State, trial: Point) -> State:
-    return trip.tell(method, Objective(_refuse, ForwardMode(False)), state, trial, None)
+def _tell(method: Method, feasible: Feasible | None, state: State, smooth: Point) -> State:
+    objective = Objective(_refuse, ForwardMode(False), feasible)
+    trial = smooth if feasible is None else feasible.point(smooth)
+    return trip.tell(method, objective, state, trial, None, None)
 
 
 def _notify(callback: Callable[..., Any], result: Any) -> bool:
@@ -114,9 +149,10 @@ def scipy_method(
     """Pass this as `method` to `scipy.optimize.minimize`. It computes in float64, and your
     functions run with JAX's x64 on.
 
-    `tol`, or the option `gtol`, bounds the gradient's 2-norm. Without either, it is the default
-    test of `solve` if there is a `jac`, and 1e-5 on central differences if not. The other
-    options are `maxiter`, `disp`, `inertia` and `eta`. The result's `status` is a `Status`.
+    `bounds` are pairs or a `Bounds`, and no function is called outside them. `tol`, or the option
+    `gtol`, limits the gradient's 2-norm. Without either, it is the default test of `solve` if
+    there is a `jac`, and 1e-5 on differences if not. The other options are `maxiter`, `disp`,
+    `inertia` and `eta`. The result's `status` is a `Status`.
 
     Example:
         >>> import aim_jax
@@ -127,24 +163,22 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # JAX itself needs SciPy
 
-    if bounds is not None or constraints:
-        raise ValueError(
-            "AIM is unconstrained, and takes neither bounds nor constraints. Reparametrize (exp "
-            'for positive values, tanh for a range), or use method="L-BFGS-B" or "SLSQP".'
-        )
+    if constraints:
+        raise ValueError('AIM takes bounds, but no other constraints. Use method="SLSQP".')
     ignored = [*unknown, *(k for k, v in (("hess", hess), ("hessp", hessp)) if v is not None)]
     if ignored:
         warnings.warn(f"AIM does not use {', '.join(ignored)}.", OptimizeWarning, stacklevel=3)
     gtol = next((x for x in (gtol, tol) if x is not None), None if jac else DIFFERENCE_GTOL)
     max_steps = DEFAULT_MAX_STEPS if maxiter is None else min(maxiter, MAX_COUNT)
     method = checked_method(inertia, gtol, max_steps, eta, "relaxed")
-    evaluate = _NumpyObjective(fun, jac, args)
-    objective = Objective(evaluate, ForwardMode(False))
+    x0 = np.atleast_1d(np.asarray(x0, float))
+    evaluate = _NumpyObjective(fun, jac, args, _box(bounds, x0))
     # A schedule is no argument for a jitted function.
     is_traceable, stopped = not any(map(callable, jax.tree.leaves(method))), False
 
     def summarize(state: State) -> Any:
-        x, value, grad = map(np.array, state.point)
+        point = state.point
+        x, value, grad = map(np.array, (point.params, point.value, point.curved()))
         counts = {"nit": int(state.num_steps), "nfev": evaluate.nfev, "njev": evaluate.njev}
         return OptimizeResult(x=x, fun=float(value), jac=grad, **counts)
 
@@ -153,17 +187,22 @@ def scipy_method(
         if int(state.status) == TESTING:
             with jax.disable_jit():
                 return convergence.examine(method, objective, state)
-        trial, _ = evaluate(_ask(state))
+        trial, _ = evaluate(_ask(state, feasible))
         if is_traceable:
             try:
-                return _tell(method, state, trial)
+                return _tell(method, feasible, state, trial)
             except _NeedsProducts:
                 is_traceable = False
         with jax.disable_jit():
-            return trip.tell(method, objective, state, trial, None)
+            trial = trial if feasible is None else feasible.point(trial)
+            return trip.tell(method, objective, state, trial, None, None)
 
     with jax.enable_x64(True):
-        state = start(method, jnp.asarray(x0, float), jnp.zeros((), float), None)
+        feasible = feasible_set(
+            None if bounds is None else [(*evaluate.box, None)], jnp.asarray(x0)
+        )
+        objective = Objective(evaluate, ForwardMode(False), feasible)
+        state = start(method, jnp.asarray(x0), jnp.zeros((), float), None, feasible)
         while int(state.status) < 0 and not stopped:
             before, state = state, advance(state)
             if callback is not None and int(state.num_steps) > int(before.num_steps):

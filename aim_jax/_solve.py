@@ -20,6 +20,8 @@ def solve(
     x0: Tree,
     args: tuple[Any, ...] = (),
     *,
+    bounds: Any = None,
+    l1: Any = None,
     inertia: str | Term = "auto",
     in_axes: Any = None,
     gtol: ArrayLike | None = None,
@@ -36,13 +38,17 @@ def solve(
     """Minimise `fun(x, *args)` from `x0`, for one problem or a batch.
 
     The solve is jitted, and compiled once for each computation and set of shapes. It can be
-    differentiated with respect to `args` and closed-over values. A numerical failure is
-    reported in `Solution.status`, never raised.
+    differentiated with respect to `args`, closed-over values, `bounds` and `l1`. A numerical
+    failure is reported in `Solution.status`, never raised.
 
     Args:
         fun: returns a real scalar, or `(value, aux)` if `has_aux`.
         x0: the start: any pytree of numbers or arrays, or an Equinox or Flax NNX module.
         args: further arguments. Arrays and floats are traced; other leaves are static.
+        bounds: a pair `(lower, upper)`. Each side is None, a number, or a pytree prefix of `x0`
+            whose leaves are None or broadcast to its leaves. `fun` is never evaluated outside.
+        l1: weights, given like one side of `bounds`, for the term `sum(l1 * abs(x))`. It and
+            `bounds` may be functions of `*args`, which gives each problem of a batch its own.
         inertia: a term from `aim_jax.inertia`, or its name.
         in_axes: None for one problem; otherwise as in `jax.vmap`, over `(x0, args)`.
         gtol: converged means a gradient 2-norm of at most this. None asks for all the accuracy
@@ -67,5 +73,7 @@ def solve(
     """
     check_call("solve", "fun", fun, args)
     method = checked_method(inertia, gtol, max_steps, eta, acceptance)
-    options = call.Options(in_axes, bool(has_aux), history, progress, lanes, devices, threads)
+    options = call.Options(
+        in_axes, bool(has_aux), history, progress, lanes, devices, threads, bounds, l1
+    )
     return call.run(fun, x0, args, method, options)

@@ -101,6 +101,7 @@ class Fits(NamedTuple):
     residuals: Callable[..., Any]  # (params, times, observed, error)
     starts: np.ndarray
     args: tuple[np.ndarray, np.ndarray, np.ndarray]
+    bounds: tuple[np.ndarray, np.ndarray] | None
 
     def misfit(self, params: Any, *args: Any) -> Any:
         return jnp.sum(self.residuals(params, *args) ** 2)
@@ -114,7 +115,15 @@ def _residuals(curve: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(lambda p, times, observed, error: (curve(p, times) - observed) / error)
 
 
-def draw(family: Family, size: int, dtype: Any, seed: int = 0) -> Fits:
+def _box(kind: str, truths: np.ndarray, starts: np.ndarray) -> Any:
+    """A loose box holds every start with room to spare. A tight one cuts off many truths."""
+    if kind == "tight":
+        return np.quantile(truths, [0.15, 0.85], axis=0)
+    every = np.vstack([truths, starts])
+    return every.min(0) - 10 * abs(every).max(0), every.max(0) + 10 * abs(every).max(0)
+
+
+def draw(family: Family, size: int, dtype: Any, seed: int = 0, box: str | None = None) -> Fits:
     """Noise is 2% of the curve's spread. Needs x64 on."""
     rng, shape = np.random.default_rng(seed), (size, len(family.typical))
     truths = family.typical * (1 + family.spread * rng.uniform(-1, 1, shape))
@@ -124,14 +133,20 @@ def draw(family: Family, size: int, dtype: Any, seed: int = 0) -> Fits:
     starts = family.typical * 2 ** rng.uniform(-1, 1, shape)
     starts = starts if family.start is None else np.tile(family.start, (size, 1))
     args = tuple(np.asarray(x, dtype) for x in (family.times, observed, error))
-    return Fits(_residuals(family.curve), starts.astype(dtype), args)
+    bounds = None
+    if box:
+        lower, upper = np.asarray(_box(box, truths, starts), dtype)
+        bounds = lower, np.maximum(upper, np.nextafter(lower, np.inf))
+    return Fits(_residuals(family.curve), starts.astype(dtype), args, bounds)
 
 
-def judge(fits: Fits, answers: Any, bounds: Any = None) -> tuple[np.ndarray, np.ndarray]:
+def judge(fits: Fits, answers: Any) -> tuple[np.ndarray, np.ndarray]:
     """For each fit, whether the answer is right, and whether the dtype holds the true one."""
     jacobian, eps = jax.jit(jax.jacfwd(fits.residuals)), np.finfo(fits.starts.dtype).eps
     times, observed, error = (np.asarray(x, float) for x in fits.args)
-    options = {"method": "lm"} if bounds is None else {"bounds": bounds}
+    options = (
+        {"method": "lm"} if fits.bounds is None else {"bounds": np.asarray(fits.bounds, float)}
+    )
 
     def one(answer: np.ndarray, seen: np.ndarray) -> tuple[bool, bool]:
         args = times, seen, error
@@ -154,8 +169,15 @@ def judge(fits: Fits, answers: Any, bounds: Any = None) -> tuple[np.ndarray, np.
 
 
 def _ours(fits: Fits) -> tuple[Any, Any]:
-    solution = aim_jax.solve(fits.misfit, fits.starts, fits.args, in_axes=IN_AXES)
+    solution = aim_jax.solve(
+        fits.misfit, fits.starts, fits.args, in_axes=IN_AXES, bounds=fits.bounds
+    )
     return solution.params, solution.converged
+
+
+def _our_least_squares(fits: Fits) -> tuple[Any, Any]:
+    fit = aim_jax.least_squares(*fits[:3], in_axes=IN_AXES, bounds=fits.bounds)
+    return fit.params, fit.converged
 
 
 def _optimistix(fits: Fits) -> tuple[Any, Any]:
@@ -186,29 +208,32 @@ def _scipy(fits: Fits) -> tuple[Any, Any]:
     return [x.x for x in results], [x.success for x in results]
 
 
-SOLVERS = {"aim_jax": _ours, "Optimistix BFGS": _optimistix, "SciPy BFGS": _scipy}
+OURS = {"solve": _ours, "least_squares": _our_least_squares}
+SOLVERS = OURS | {"Optimistix BFGS": _optimistix, "SciPy BFGS": _scipy}
 
 
-def tally(solver: Callable[[Fits], Any], fits: Fits, bounds: Any = None) -> np.ndarray:
+def tally(solver: Callable[[Fits], Any], fits: Fits) -> np.ndarray:
     """Right and claimed; missed, though the dtype holds the answer; and falsely claimed."""
     with jax.enable_x64(fits.starts.dtype == "float64"):
         answers, claimed = map(np.asarray, solver(fits))
-    right, holds = judge(fits, answers, bounds)
+    right, holds = judge(fits, answers)
     return np.sum([right & claimed, holds & ~claimed, claimed & ~right], axis=1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.verdicts", description=__doc__)
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS)
+    parser.add_argument("--box", choices=["loose", "tight"], help="bounds, which the peers lack")
     parser.add_argument("--size", type=int, default=100, help="fits in each family")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    options.solvers = options.solvers or list(OURS if options.box else SOLVERS)
     measure.set_up()
 
     def rows(dtype: str) -> Any:
         total = 0
         for name, family in FAMILIES.items():
-            fits = draw(family, options.size, dtype, options.seed)
+            fits = draw(family, options.size, dtype, options.seed, options.box)
             counts = np.array([tally(SOLVERS[solver], fits) for solver in options.solvers])
             total += counts
             yield [name, *(" / ".join(map(str, each)) for each in counts)]

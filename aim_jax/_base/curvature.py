@@ -34,9 +34,23 @@ def finite_or_zero(vector: Array) -> Array:
     return jnp.where(jnp.isfinite(vector), vector, 0)
 
 
-def sizes_of(x: Array, peaks: Array, eps: float) -> Array:
-    """Units that keep products in range; results do not otherwise depend on them."""
-    return jnp.where(peaks > 0, jnp.maximum(abs(x), eps**0.5 * peaks), 1)
+def sizes_of(x: Array, peaks: Array, origin: Array, value: Array, grad: Array, eps: float) -> Array:
+    """Units that keep products in range; results do not otherwise depend on them.
+
+    An entry that began at zero may have moved by next to nothing in its true unit, so it is
+    given at least the distance over which its slope would show in the value.
+    """
+    felt = finite_or_zero(eps * abs(value).astype(x.dtype) / abs(grad))
+    sizes = jnp.maximum(jnp.maximum(abs(x), eps**0.5 * peaks), jnp.where(origin == 0, felt, 0))
+    return jnp.where(sizes > 0, sizes, 1)
+
+
+class Edges(NamedTuple):
+    """A gradient, and the slopes that a box and an L1 term add to the left and to the right."""
+
+    grad: Array
+    left: Array
+    right: Array
 
 
 class Sweep(NamedTuple):
@@ -47,6 +61,8 @@ class Sweep(NamedTuple):
     factors: Array  # rows f_k
     diagonal: Array  # of H, with every c_k taken as positive
     is_dead: Array  # H e_k is exactly zero
+    is_held: Array  # at an edge
+    grad: Array  # with the slope on the side that each free entry takes; zero without edges
 
     def gross(self) -> Array:
         """What each curvature would be if nothing in it cancelled."""
@@ -60,23 +76,40 @@ class Sweep(NamedTuple):
         return mix(jnp.sign(self.curvatures) * times(self.factors, vector), self.factors)
 
 
-def sweep(product: Product, is_free: Array, like: Array, eps: float) -> Sweep:
+def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None) -> Sweep:
     """Make each coordinate conjugate to those before it, with one product for each.
 
     Forming H first would lose a valley's floor to rounding once the condition number is 1 / eps.
-    A fresh product along the floor itself sees up to the square of that. An entry that is not
-    free gets its own curvature, and is kept out of the other directions.
+    A fresh product along the floor itself sees up to the square of that. Entries at an edge come
+    last, so that the slope along the floor decides whether they are held, not that of the walls.
     """
-    index = jnp.arange(len(like), dtype=jnp.int32)
+    ranks = jnp.arange(len(like), dtype=jnp.int32)
+    zeros, eye = jnp.zeros_like(like), jnp.eye(len(like), dtype=like.dtype)
+    grad = zeros
+    if edges is not None:
+        is_edge = edges.left < edges.right
+        keys = jnp.where(is_edge, ranks + len(like), ranks)
+        ranks = jnp.sum(keys[None] < keys[:, None], axis=1, dtype=jnp.int32)
+        grad = edges.grad + jnp.where(is_edge, 0, edges.left)
 
     def conjugate(carry: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
-        k, (directions, curvatures, factors, diagonal, is_dead) = carry
-        direction, is_this = lax.dynamic_index_in_dim(directions, k, keepdims=False), index == k
+        k, now = carry
+        is_this, is_later, is_held, grad = ranks == k, ranks > k, now.is_held, now.grad
+        if edges is None:
+            direction = lax.dynamic_index_in_dim(now.directions, k, keepdims=False)
+        else:
+            direction = jnp.sum(jnp.where(is_this[:, None], now.directions, 0), axis=0)
+            pull = -jnp.sum(jnp.where(direction == 0, 0, direction * grad))
+            holds = is_this & (edges.left < pull) & (pull < edges.right)
+            holds |= is_this & jnp.isinf(pull) & is_edge
+            grad += jnp.where(is_this & is_edge, jnp.clip(pull, edges.left, edges.right), 0)
+            grad, is_held = jnp.where(holds, 0, grad), is_held | holds
+            is_later &= ~holds.any()
         image = finite_or_zero(product(direction))
-        couplings = times(directions, image)
+        couplings = times(now.directions, image)
         curvature = jnp.sum(jnp.where(is_this, couplings, 0))
-        couplings = jnp.where((index > k) & is_free & is_free[k], couplings, 0)
-        gross = jnp.sum(direction**2 * diagonal)
+        couplings = jnp.where(is_later, couplings, 0)
+        gross = jnp.sum(direction**2 * now.diagonal)
         # As in f = x y. Any small pivot makes a later direction show the saddle.
         stand_in = COUPLED_PIVOT * jnp.max(abs(couplings))
         curvature = jnp.where((curvature == 0) & (gross == 0), stand_in, curvature)
@@ -84,15 +117,16 @@ def sweep(product: Product, is_free: Array, like: Array, eps: float) -> Sweep:
         shares = jnp.where(is_curved, couplings / curvature, 0)
         factor = jnp.where(is_this, 1, shares) * jnp.sqrt(abs(curvature))
         return k + 1, Sweep(
-            directions - shares[:, None] * direction[None],
-            jnp.where(is_this, curvature, curvatures),
-            jnp.where(is_this[:, None], factor[None], factors),
-            diagonal + factor**2,
-            jnp.where(is_this, jnp.all(image == 0) & (gross == 0), is_dead),
+            now.directions - shares[:, None] * direction[None],
+            jnp.where(is_this, curvature, now.curvatures),
+            jnp.where(is_this[:, None], factor[None], now.factors),
+            now.diagonal + factor**2,
+            jnp.where(is_this, jnp.all(image == 0) & (gross == 0), now.is_dead),
+            is_held,
+            grad,
         )
 
-    zeros, eye = jnp.zeros_like(like), jnp.eye(len(like), dtype=like.dtype)
-    first = Sweep(eye, zeros, 0 * eye, zeros, zeros > 0)
+    first = Sweep(eye, zeros, 0 * eye, zeros, zeros > 0, zeros > 0, grad)
     return trees.count_loop(len(like), conjugate, first)
 
 

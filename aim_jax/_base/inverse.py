@@ -24,7 +24,7 @@ def solve(
     product = product_at(jnp.zeros_like(grad))
     if len(grad) > curvature.SWEEP_LIMIT:
         return _by_conjugate_gradients(product, rhs, eps, wanted)
-    found = curvature.sweep(product, jnp.ones_like(grad, bool), grad, eps)
+    found = curvature.sweep(product, grad, eps)
     basis = trees.reciprocal(jnp.sqrt(found.curvatures))[:, None] * found.directions
     is_definite = jnp.all((found.curvatures > found.floor(eps)) | found.is_dead & (rhs == 0))
     # On a curved set of minima, the curvature along it is as large as the distance from it.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.curvature import SWEEP_LIMIT, finite_or_zero, sizes_of
+from aim_jax._base.curvature import SWEEP_LIMIT, Edges, finite_or_zero, sizes_of
 from aim_jax._base.flat import epsilons, flatten, flatten_weights, num_reals, unflatten
 from aim_jax._iteration import escape, newton, stalls
 from aim_jax._iteration.method import Method
@@ -72,13 +72,17 @@ class _Survey(NamedTuple):
     is_faint: Array  # the promise is within that noise
 
 
-def _survey(objective: Objective, state: State, is_patient: Array) -> _Survey:
+def _survey(objective: Objective, state: State, origin: Array, is_patient: Array) -> _Survey:
     here, peaks = state.point, state.monitor.peaks
     x, eps = flatten(here.params), rounding.value_epsilon(here)
-    sizes = sizes_of(x, flatten_weights(peaks, here.params), eps)
+    grad, edges = flatten(here.grad), None
+    sizes = sizes_of(x, flatten_weights(peaks, here.params), origin, here.value, grad, eps)
+    if objective.feasible is not None:
+        parts = here.smooth_grad, *objective.feasible.slopes(here.params)
+        edges = Edges(*(sizes * flatten(part) for part in parts))
     spacing = flatten_weights(rounding.spacing(here.params, peaks), here.params)
-    product, grad = objective.linearize(here.params, sizes)[2], sizes * flatten(here.grad)
-    model = newton.measure(product, grad, here.value, jnp.ones_like(x, bool), eps, is_patient)
+    product = objective.linearize(here.params, sizes)[2]
+    model = newton.measure(product, sizes * grad, here.value, edges, eps, is_patient)
     rounding_cost = jnp.sum((jnp.sqrt(model.diagonal) * (spacing / sizes)) ** 2)
     noise = rounding.noise_at_minimum(here.value, eps, rounding_cost) + state.search.noise
     is_faint = (model.promise <= noise) & jnp.isfinite(noise)
@@ -102,7 +106,10 @@ def _find_way_out(objective: Objective, here: Point, origin: Array, survey: _Sur
     way = jnp.where(is_saddle, survey.sizes * model.concave, jnp.where(model.is_dead, back, 0))
 
     def value_at(distance: Array) -> Array:
-        return objective.evaluate(unflatten(x + distance * way, here.params))[0].value
+        there, _ = objective.evaluate(unflatten(x + distance * way, here.params))
+        if objective.feasible is None:
+            return there.value
+        return jnp.where(jnp.all(flatten(there.params) == x), jnp.inf, there.value)  # a wall
 
     limit, wanted = jnp.where(is_saddle, jnp.inf, 1), survey.is_faint & jnp.any(way != 0)
     sought = escape.look(value_at, here.value, survey.noise, limit, wanted)
@@ -122,11 +129,14 @@ class _Finding(NamedTuple):
 
 
 def _try_to_refute(
-    objective: Objective, here: Point, origin: Array, survey: _Survey, is_patient: Array
+    objective: Objective, here: Point, way_out: _WayOut, survey: _Survey, is_patient: Array
 ) -> _Finding:
-    way_out = _find_way_out(objective, here, origin, survey)
-    target = survey.x + jnp.where(way_out.found, way_out.step, survey.step)
-    params = trees.round_like(unflatten(target, trees.widen(here.params)), here.params)
+    step, like = jnp.where(way_out.found, way_out.step, survey.step), trees.widen(here.params)
+    params = trees.round_like(unflatten(survey.x + step, like), here.params)
+    if objective.feasible is not None:
+        inside = objective.feasible.clip(params), objective.feasible.clip_step(here.params, params)
+        params = trees.where(way_out.found, *inside)
+        here = objective.feasible.facing(here, unflatten(-step, like))
     there, aux, product = objective.linearize(params, survey.sizes)
     line = measure(here, there, jnp.ones_like(survey.noise), "relaxed")
     is_sound = line.is_finite & (line.drop >= -survey.noise)
@@ -158,7 +168,7 @@ def _weigh(state: State, evidence: Evidence, survey: _Survey) -> tuple[Evidence,
     grain = rounding.grain(state.point, state.monitor.peaks)
     is_lower = value < evidence.best_value - survey.noise - grain
 
-    is_outward = jnp.any((reach == reach.max()) & (survey.step * jnp.sign(survey.x) > 0))
+    is_outward = jnp.any((reach >= reach.max() / 2) & (survey.step * jnp.sign(survey.x) > 0))
     is_fading = survey.model.promise <= survey.noise + eps**2 * state.monitor.peak_value
     is_soaring = (reach.max() * eps**2 > best.max()) & (best.max() > 0)
     is_running_off = is_outward & ~is_shorter & (is_fading | is_soaring)
@@ -196,13 +206,23 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     """Run the test on a problem that is `TESTING`: end it, or send it on along what was found."""
     assert state.evidence is not None
     is_patient = state.evidence.num_idle >= PATIENT_AFTER
-    survey = _survey(objective, state, is_patient)
-    found = _try_to_refute(objective, state.point, state.evidence.origin, survey, is_patient)
+    survey = _survey(objective, state, state.evidence.origin, is_patient)
     evidence, is_running_off = _weigh(state, state.evidence, survey)
+    way_out = _find_way_out(objective, state.point, evidence.origin, survey)
+    if objective.feasible is not None:
+        # What runs off towards a bound has its minimum there.
+        way = unflatten(-survey.step, state.direction)
+        room = objective.feasible.room(state.point.params, way)
+        is_bound = is_running_off & (evidence.num_idle > PATIENT_AFTER) & (room < jnp.inf)
+        leap = way_out._replace(found=is_bound, step=room * survey.step)
+        way_out, is_running_off = trees.where(is_bound, leap, way_out), is_running_off & ~is_bound
+    found = _try_to_refute(objective, state.point, way_out, survey, is_patient)
     step, memory = _carry_on(method, state, survey, state.evidence.last_step < 0)
 
     moves = found.is_better & (state.num_steps < method.max_steps)
     point, aux = trees.where(moves, (found.point, found.aux), (state.point, state.aux))
+    if objective.feasible is not None:
+        evidence = evidence._replace(num_idle=jnp.where(is_bound & moves, 0, evidence.num_idle))
     num_steps, is_spent = state.num_steps + moves.astype(jnp.int32), evidence.num_idle >= MAX_IDLE
     status = first_that_holds(
         (found.is_minimum, Status.CONVERGED),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import curvature, trees
-from aim_jax._base.curvature import Product, mix, times
+from aim_jax._base.curvature import Edges, Product, mix, times
 from aim_jax._base.hessian import conjugate_gradients
 
 # In a curved objective, a curvature this many roundings of its terms may be only those.
@@ -21,7 +21,7 @@ MAX_PRODUCTS = 500  # of conjugate gradients in one test
 class Newton(NamedTuple):
     step: Array  # downhill: negative curvature counts as positive
     promise: Array  # the drop in value along it
-    diagonal: Array  # of H
+    diagonal: Array  # of H, or zero where an entry is held
     concave: Array  # a downhill direction of negative curvature, or zeros
     is_dead: Array  # entries with neither gradient nor curvature
     probe: Array
@@ -32,25 +32,32 @@ class Newton(NamedTuple):
 
 
 def measure(
-    product: Product, grad: Array, value: Array, is_free: Array, eps: float, by_entry: Array
+    product: Product, grad: Array, value: Array, edges: Edges | None, eps: float, by_entry: Array
 ) -> Newton:
     """`by_entry` asks for the drift of H's own entries, not that of each conjugate curvature."""
-    grad, size = jnp.where(is_free, grad, 0), abs(value).astype(grad.dtype)
+    size = abs(value).astype(grad.dtype)
     if len(grad) <= curvature.SWEEP_LIMIT:
-        return _by_sweep(product, grad, size, is_free, eps, by_entry)
+        return _by_sweep(product, grad, size, edges, eps, by_entry)
+    is_free = (
+        jnp.ones_like(grad, bool) if edges is None else (edges.left == edges.right) | (grad != 0)
+    )
     return _by_conjugate_gradients(product, grad, size, is_free, eps)
 
 
 def _by_sweep(
-    product: Product, grad: Array, size: Array, is_free: Array, eps: float, by_entry: Array
+    product: Product, grad: Array, size: Array, edges: Edges | None, eps: float, by_entry: Array
 ) -> Newton:
-    found = curvature.sweep(product, is_free, grad, eps)
+    found = curvature.sweep(product, grad, eps, edges)
+    is_free, terms = jnp.ones_like(grad, bool), abs(grad)
+    if edges is not None:
+        is_free, grad = ~found.is_held, found.grad
+        terms = jnp.where(is_free, abs(grad) + abs(grad - edges.grad), 0)
     directions, curvatures, gross = found.directions, found.curvatures, found.gross()
     slopes = times(directions, grad)
     # Collinear parameters: both the curvature and the slope are only rounding.
-    slope_noise = eps * (jnp.sqrt(gross) * jnp.sqrt(size) + times(abs(directions), abs(grad)))
+    slope_noise = eps * (jnp.sqrt(gross) * jnp.sqrt(size) + times(abs(directions), terms))
     is_doubtful = abs(curvatures) <= DOUBTFUL_ULPS * eps * gross
-    is_level = is_doubtful & (abs(slopes) <= slope_noise)
+    is_level = is_doubtful & (abs(slopes) <= slope_noise) | ~is_free
     # A slope with no curvature promises no end of decrease. Step by the parameter's size.
     is_straight = (gross == 0) & ~is_level
     pivots = jnp.where(is_straight, abs(slopes), jnp.maximum(abs(curvatures), found.floor(eps)))
@@ -66,7 +73,7 @@ def _by_sweep(
     )
 
     units = trees.reciprocal(jnp.sqrt(found.diagonal))
-    signs = jnp.where(is_free & ~is_level, jnp.sign(curvatures), 0)
+    signs = jnp.where(is_level, 0, jnp.sign(curvatures))
     probe = jnp.where(by_entry, jnp.where(is_free, units, 0), mix(abs(signs), basis))
 
     def drift(image: Array) -> Array:
@@ -77,17 +84,19 @@ def _by_sweep(
 
     inverse = jnp.sum(basis[:, :, None] * basis[:, None, :], axis=0)
     cautious = jnp.where(found.diagonal > 0, units**2, weights**2)
+    if edges is not None:
+        inverse += jnp.diag(jnp.where(is_free, 0, cautious))
     is_dead = found.is_dead & is_free & (grad == 0)
     return Newton(
-        -mix(pulls, basis), promise, found.diagonal, concave, is_dead, probe, drift, inverse,
-        cautious, jnp.int32(len(grad)),
+        -mix(pulls, basis), promise, jnp.where(is_free, found.diagonal, 0), concave, is_dead,
+        probe, drift, inverse, cautious, jnp.int32(len(grad)),
     )  # fmt: skip
 
 
 def _by_conjugate_gradients(
     product: Product, grad: Array, size: Array, is_free: Array, eps: float
 ) -> Newton:
-    found = curvature.balance(product, grad)
+    found = curvature.balance(lambda vector: product(jnp.where(is_free, vector, 0)), grad)
     units = jnp.where(is_free, found.units, 0)
     rhs = -units * grad
     # With no gradient there is no step to find, but there may be a saddle.
@@ -109,10 +118,10 @@ def _by_conjugate_gradients(
     return Newton(
         step,
         promise,
-        trees.reciprocal(found.units) ** 2,
+        trees.reciprocal(units) ** 2,
         concave,
         (found.units == 0) & is_free & (grad == 0),
-        found.probe,
+        jnp.where(is_free, found.probe, 0),
         lambda image: jnp.max(abs(units * (image - found.image))),
         None,
         None,

@@ -13,7 +13,9 @@ from aim_jax._base.curvature import Product
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import ForwardMode, Hessian
 from aim_jax._base.trees import Tree
+from aim_jax._iteration.squares import Squares
 from aim_jax._step import rounding
+from aim_jax._step.feasible import Feasible
 from aim_jax._step.trial import Point
 
 SPACING_FACTOR = 16.0  # between the spacings that a difference tries
@@ -24,21 +26,44 @@ MISMATCH = 1 / 16  # between what values and gradients say, beyond which a spaci
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    evaluate: Callable[[Tree], tuple[Point, Any]]  # the point, and the auxiliary output
+    smooth: Callable[[Tree], tuple[Point, Any]]  # the point, and the auxiliary output
     forward_mode: ForwardMode
+    feasible: Feasible | None = None
+    squares: Squares | None = None  # if the objective is a sum of them
+
+    def evaluate(self, params: Tree) -> tuple[Point, Any]:
+        """Never outside the box."""
+        if self.feasible is None:
+            return self.smooth(params)
+        point, aux = self.smooth(self.feasible.clip(params))
+        return self.feasible.point(point), aux
+
+    def evaluate_trial(self, params: Tree) -> tuple[Point, Any, Array | None]:
+        """With J'J as well, if that is to be formed. A trial is inside the box already."""
+        if self.squares is None or not self.squares.is_formed(params):
+            point, aux, matrix = *self.smooth(params), None
+        else:
+            point, aux, matrix = self.squares.evaluate(params)
+        return (point if self.feasible is None else self.feasible.point(point)), aux, matrix
 
     def hessian(self, point: Point) -> Hessian:
-        def gradient(params: Tree) -> Tree:
-            return self.evaluate(params)[0].grad
+        """Among the entries that are not held."""
 
-        return Hessian(gradient, point.params, point.grad, self.forward_mode)
+        def free(grad: Tree) -> Tree:
+            box = self.feasible
+            return grad if box is None else box.zero_at_edges(grad, point.params, point.grad)
+
+        def gradient(params: Tree) -> Tree:
+            return free(self.evaluate(params)[0].curved())
+
+        return Hessian(gradient, point.params, free(point.curved()), self.forward_mode)
 
     def linearize(self, params: Tree, sizes: Array) -> tuple[Point, Any, Product]:
         """The evaluation at `params`, and H there for flat vectors in units of `sizes`."""
 
         def gradient(params: Tree) -> tuple[Array, tuple[Point, Any]]:
             point, aux = self.evaluate(params)
-            return flatten(point.grad), (point, aux)
+            return flatten(point.curved()), (point, aux)
 
         if not self.forward_mode.exists(lambda x: gradient(x)[0], params):
             point, aux = self.evaluate(params)
@@ -55,7 +80,7 @@ class Objective:
 
         def at(offset: Array) -> tuple[Array, Array]:
             there, _ = self.evaluate(unflatten(x + offset, point.params))
-            return there.value.astype(x.dtype) - value, flatten(there.grad)
+            return there.value.astype(x.dtype) - value, flatten(there.curved())
 
         def attempt(now: _Spacing) -> _Spacing:
             offset = now.spacing * unit * sizes * vector

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +15,7 @@ from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
 from aim_jax._step import linesearch
 from aim_jax._step.direction import Memory, init_memory
+from aim_jax._step.feasible import Feasible
 from aim_jax._step.trial import Point
 
 # Besides each `Status`: the problem wants a trip, or it wants the default stopping test.
@@ -47,15 +49,18 @@ class State(NamedTuple):
     num_hvps: Array
 
 
-def start(method: Method, params: Tree, value: Array, aux: Any) -> State:
+def start(method: Method, params: Tree, value: Array, aux: Any, feasible: Feasible | None) -> State:
     """The state before any evaluation. `value` and `aux` are placeholders."""
     zero, count = jnp.zeros((), trees.scalar_dtype(params)), jnp.zeros((), jnp.int32)
+    if feasible is not None:
+        is_valid = feasible.is_valid()
+        params = jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), feasible.clip(params))
     evidence = None
     if method.gtol is None:
         x, inf = flatten(params), zero + jnp.inf
         evidence = Evidence(x, jnp.zeros_like(x), inf, count, inf, count - 1, count > 0)
     return State(
-        point=Point(params, value, trees.zeros(params)),
+        point=Point(params, value, trees.zeros(params), feasible and trees.zeros(params)),
         grad_norm=zero,
         aux=aux,
         direction=trees.zeros(params),

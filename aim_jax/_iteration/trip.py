@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import trees
+from aim_jax._base.flat import flatten
 from aim_jax._base.trees import Tree
 from aim_jax._iteration import convergence, stalls
 from aim_jax._iteration.method import Method
@@ -19,24 +20,35 @@ from aim_jax._iteration.state import RUNNING, TESTING, State, first_that_holds
 from aim_jax._results.status import Status
 from aim_jax._step import linesearch
 from aim_jax._step.direction import Memory, next_direction
-from aim_jax._step.trial import Point, trial_params
+from aim_jax._step.feasible import Feasible
+from aim_jax._step.linesearch import Verdict
+from aim_jax._step.trial import Point, grad_change, trial_params
 from aim_jax.inertia import Trajectory
+from aim_jax.inertia._gauss_newton import Model
 
 
-def ask(state: State) -> Tree:
+def ask(state: State, feasible: Feasible | None) -> Tree:
     """Where to evaluate next."""
-    return trial_params(state.point.params, state.search.step_size, state.direction)
+    target = trial_params(state.point.params, state.search.step_size, state.direction)
+    return target if feasible is None else feasible.clip_step(state.point.params, target)
 
 
-def tell(method: Method, objective: Objective, before: State, trial: Point, aux: Any) -> State:
+def tell(
+    method: Method,
+    objective: Objective,
+    before: State,
+    trial: Point,
+    aux: Any,
+    matrix: Array | None,
+) -> State:
     """Take in the evaluation that `ask` asked for. A problem that is not running stays as it is."""
-    state, verdict = _advance(method, before, trial, aux)
+    state, verdict = _advance(method, objective.feasible, before, trial, aux)
     monitor, is_stuck, restart = stalls.observe(
         state.monitor, state.point, state.grad_norm, verdict, state.num_steps
     )
     state = state._replace(monitor=monitor)
     state = state._replace(status=_status(method, before, state, verdict.accepted))
-    state = _turn(method, objective, before, state, verdict.accepted, restart)
+    state = _turn(method, objective, before, state, verdict, restart, matrix)
     if before.evidence is None:
         return state
 
@@ -55,21 +67,19 @@ def tell(method: Method, objective: Objective, before: State, trial: Point, aux:
 
 
 def _advance(
-    method: Method, state: State, trial: Point, aux: Any
-) -> tuple[State, linesearch.Verdict]:
+    method: Method, feasible: Feasible | None, state: State, trial: Point, aux: Any
+) -> tuple[State, Verdict]:
     """Judge the trial, and move there if it is accepted or is the start."""
     is_running, is_first = state.status == RUNNING, state.num_evals == 0
     is_trial = is_running & ~is_first
     monitor = state.monitor
     is_newton = state.evidence is not None and state.evidence.is_newton
+    start, cut = state.point, None
+    if feasible is not None:
+        start = feasible.facing(start, state.direction)
+        cut = feasible.cut(start, state.search.step_size, state.direction)
     verdict = linesearch.judge(
-        method.search,
-        state.search,
-        state.point,
-        trial,
-        monitor.peak_value,
-        monitor.peaks,
-        is_newton,
+        method.search, state.search, start, trial, monitor.peak_value, monitor.peaks, is_newton, cut
     )
     moved = verdict.accepted & is_trial
     point, aux = trees.where(moved | is_first, (trial, aux), (state.point, state.aux))
@@ -103,24 +113,58 @@ def _status(method: Method, before: State, state: State, moved: Array) -> Array:
     return jnp.where(before.status == RUNNING, status, before.status)
 
 
+def _model(
+    objective: Objective, before: State, state: State, verdict: Verdict, matrix: Array | None
+) -> Model | None:
+    """What a Gauss-Newton step is made from."""
+    if objective.squares is None:
+        return None
+    point, gain, is_free = state.point, verdict.gain, None
+    if before.evidence is not None:
+        gain = jnp.where(before.evidence.is_newton, jnp.nan, gain)  # it was not the term's step
+    if objective.feasible is not None:
+        left, right = map(flatten, objective.feasible.slopes(point.params))
+        is_free = (left == right) | (flatten(point.grad) != 0)
+    products = functools.partial(objective.squares.products, point.params)
+    is_new = verdict.accepted | (before.num_evals == 0)
+    return Model(matrix, products, point.value, is_new, gain, state.search.step_size, is_free)
+
+
 def _turn(
-    method: Method, objective: Objective, before: State, state: State, moved: Array, restart: Array
+    method: Method,
+    objective: Objective,
+    before: State,
+    state: State,
+    verdict: Verdict,
+    restart: Array,
+    matrix: Array | None,
 ) -> State:
     """Ask the term for the next direction."""
-    point = state.point
+    point, moved, feasible = state.point, verdict.accepted, objective.feasible
 
     def redirect() -> tuple[Tree, Memory, Array]:
-        step, grad_change = trees.where(
+        step, change = trees.where(
             moved,
-            trees.sub((point.params, point.grad), (before.point.params, before.point.grad)),
+            (trees.sub(point.params, before.point.params), grad_change(before.point, point)),
             trees.zeros((point.params, point.grad)),
         )
+        if feasible is not None:
+            change = feasible.zero_at_edges(change, point.params, unless=step)
         hessian = functools.partial(objective.hessian, point)
+        model = _model(objective, before, state, verdict, matrix)
         trajectory = Trajectory(
-            point.params, point.grad, step, grad_change, state.num_steps, hessian
+            point.params, point.grad, step, change, state.num_steps, hessian, _model=model
         )
-        result = next_direction(method.term, state.memory, trajectory, point.grad, moved, restart)
-        return trees.vary(result, trees.varying_axes(before))
+        direction, *rest = next_direction(
+            method.term, state.memory, trajectory, point.grad, moved, restart
+        )
+        if feasible is not None:
+            direction = feasible.restrict(direction, point)
+            if model is not None:  # it bends a shorter step, which would then miss the edge
+                room = feasible.room(point.params, before.direction)
+                is_landing = ~moved & (state.search.step_size == room)
+                direction = trees.where(is_landing, before.direction, direction)
+        return trees.vary((direction, *rest), trees.varying_axes(before))
 
     if method.term.ignores_zero_steps:
         direction, memory, num_hvps = redirect()

@@ -3,12 +3,42 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from aim_jax._base import prefixes, trees
 from aim_jax._base.trees import Tree
+from aim_jax._step.feasible import Feasible, feasible_set
+from aim_jax._step.trial import Point
+
+
+class Sides(NamedTuple):
+    lower: Any = None
+    upper: Any = None
+    l1: Any = None
+
+    def feasible(self, params: Tree) -> Feasible | None:
+        if all(side is None for side in self):
+            return None
+        leaves = jax.tree.leaves(params)
+        columns = (prefixes.by_leaf(i, x, params, "params", leaves) for i, x in enumerate(self))
+        triples = list(zip(*columns, strict=True))
+        for name, triple in zip(prefixes.leaf_names(params, "params"), triples, strict=True):
+            prefixes.check_values(name, triple)
+        return feasible_set(triples, params)
+
+
+def checked_sides(bounds: Any, l1: Any) -> Sides:
+    if not prefixes.is_function(bounds):
+        sides = Sides(*prefixes.as_pair(bounds), l1)
+        if not any(map(prefixes.is_function, sides)):
+            return sides
+    raise TypeError(
+        "In aim(), bounds and l1 must be numbers or pytrees; only solve takes functions. To vary "
+        "l1 along a run, use optax.inject_hyperparams."
+    )
 
 
 def as_arrays(params: Tree) -> Tree:
@@ -45,7 +75,7 @@ def check_matching(params: Tree, updates: Tree, grad: Tree) -> None:
         )
 
 
-def bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Any]:
+def _bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Any]:
     """Give `value_fn` the keywords that it can take; the others are for our neighbours."""
     try:
         parameters = list(inspect.signature(value_fn).parameters.values())
@@ -66,6 +96,16 @@ def bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable
         return value
 
     return scalar_fn
+
+
+def as_objective(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Point]:
+    evaluate = jax.value_and_grad(_bind_extras(value_fn, extra))
+
+    def objective(params: Tree) -> Point:
+        value, grad = evaluate(params)
+        return Point(params, jnp.asarray(value), trees.widen(trees.conj(grad)))
+
+    return objective
 
 
 def free_entries(updates: Tree, grad: Tree) -> Callable[[Tree], Tree]:

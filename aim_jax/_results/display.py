@@ -1,6 +1,8 @@
-"""A `Solution` as text and as HTML."""
+"""A `Solution` or a `Fit` as text and as HTML."""
 
 import html
+import itertools
+import math
 from typing import Any
 
 import jax
@@ -10,6 +12,7 @@ from aim_jax._results.status import Status
 
 MAX_LEAVES = 8  # shown for each of params and aux
 MAX_ENTRIES = 8  # shown for each leaf
+MAX_ERRORS = 24  # parameters of a fit, each shown with its error
 
 FLOAT32_ADVICE = (
     "This ran in float32 or less (about 7 digits), and JAX narrows float64 data unless x64 is "
@@ -57,21 +60,62 @@ def _spread(numbers: Any, spec: str) -> str:
     return f"median {np.median(finite):{spec}}, from {finite.min():{spec}} to {finite.max():{spec}}"
 
 
+def _with_error(value: Any, error: Any) -> str:
+    """To the second digit of the error."""
+    if np.iscomplexobj(value):
+        return f"({_with_error(value.real, error.real)}) + ({_with_error(value.imag, error.imag)})j"
+    is_sized = 0 < error < np.inf and 0 < abs(value) < np.inf
+    digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2 if is_sized else 6
+    return f"{value:#.{int(np.clip(digits, 2, 16))}g} +/- {error:#.2g}".replace(". ", " ").rstrip(
+        "."
+    )
+
+
+def _over_fits(values: np.ndarray, errors: np.ndarray) -> str:
+    is_known = np.isfinite(errors)
+    if not is_known.any():
+        return f"{_spread(values.real, '.6g')}; no finite error"
+    text = "median " + _with_error(np.median(values[is_known]), np.median(errors[is_known]))
+    return text + (f"; no finite error in {np.sum(~is_known):,}" if not is_known.all() else "")
+
+
+def _fit_rows(fit: Any) -> list[tuple[str, str]]:
+    """A row for each parameter, or none if the numbers cannot be read."""
+    leaves, errors = jax.tree.leaves_with_path(fit.params), jax.tree.leaves(fit.stderr)
+    if len(leaves) != len(errors) or not _is_concrete(fit.status) or fit.status.dtype.kind != "i":
+        return []
+    rows: list[tuple[str, str]] = []
+    count, rank = 0, fit.status.ndim
+    for (path, leaf), error in zip(leaves, errors, strict=True):
+        # What did not move stands in both trees.
+        if not _is_concrete(leaf) or leaf is error or error.dtype.kind not in "fc":
+            continue
+        leaf, error = (np.asarray(x, np.promote_types(error.dtype, float)) for x in (leaf, error))
+        count += math.prod(leaf.shape[rank:])
+        for index in itertools.islice(np.ndindex(leaf.shape[rank:]), MAX_ERRORS - len(rows)):
+            name = "params" + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            pair = leaf[(..., *index)], error[(..., *index)]
+            rows.append((name, _over_fits(*pair) if rank else _with_error(*pair)))
+    return rows + ([("params", f"and {count - len(rows):,} more")] if count > len(rows) else [])
+
+
 def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
     formats = {"value": ".8g", "grad_norm": ".2e"}
     formats |= dict.fromkeys(("num_steps", "num_evals", "num_hvps"), ",.0f")
-    trees = _tree_rows("params", solution.params) + _tree_rows("aux", solution.aux)
+    kind, errors = type(solution).__name__, getattr(solution, "stderr", None)
+    trees = _fit_rows(solution) if errors is not None else []
+    trees = (trees or _tree_rows("params", solution.params)) + _tree_rows("aux", solution.aux)
     numbers = {name: getattr(solution, name) for name in ("status", *formats)}
     # Traced, spread over hosts, or mapped to something else, as by jax.tree.map.
     if not all(map(_is_concrete, numbers.values())) or solution.status.dtype.kind != "i":
-        return "Solution", [(name, _describe_leaf(x)) for name, x in numbers.items()] + trees
+        return kind, [(name, _describe_leaf(x)) for name, x in numbers.items()] + trees
 
     status = np.asarray(solution.status)
     counts = {each: int(np.sum(status == each)) for each in Status if np.any(status == each)}
     if status.ndim == 0:
-        title, rows = "Solution", [("status", str(each)) for each in counts]
+        title, rows = kind, [("status", str(each)) for each in counts]
     else:
-        title = f"Solution of {status.size:,} problems"
+        title = f"{kind} of {status.size:,} problems"
         rows = [("status", f"{count:,} {each!s}") for each, count in counts.items()]
     if Status.STALLED in counts and min(solution.grad_norm.itemsize, solution.value.itemsize) < 8:
         rows.append(("precision", FLOAT32_ADVICE))

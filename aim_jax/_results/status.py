@@ -23,15 +23,18 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.CONVERGED: "the gradient passed the stopping test.",
+    Status.CONVERGED: "the stopping test passed.",
     Status.MAX_STEPS: "out of steps. Raise max_steps, or solve again from solution.params.",
     Status.STALLED: (
-        "no step makes progress, yet the gradient fails the stopping test. Loosen gtol or leave "
-        "it None, or check that the objective is smooth and its gradient right."
+        "no step makes progress, yet the stopping test fails. Loosen gtol or leave it None, check "
+        "that the objective is smooth and its gradient right, or start where it is not flat."
     ),
     Status.NONFINITE: (
-        "the start, or its value or gradient, is inf or NaN. Check the data, and start inside "
-        "the objective's domain."
+        "the start, or its value or gradient, is inf or NaN. Check the data, the bounds and l1, "
+        "and start inside the objective's domain."
     ),
-    Status.DIVERGED: ("the objective seems unbounded below. Check its sign, or add a regularizer."),
+    Status.DIVERGED: (
+        "the objective seems unbounded below, or has no minimiser. Check its sign, or add bounds "
+        "or a regularizer."
+    ),
 }

@@ -1,7 +1,6 @@
 """Running a batch on a working set of lanes, which are tested and refilled a group at a time."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,16 +14,15 @@ from aim_jax._base.trees import Tree
 from aim_jax._iteration import convergence, trip
 from aim_jax._iteration.method import Method
 from aim_jax._iteration.objective import Objective
-from aim_jax._iteration.state import RUNNING, TESTING, State, finish
+from aim_jax._iteration.state import RUNNING, TESTING, State
 from aim_jax._results.solution import History, Solution
 from aim_jax._run.history import Watch, record
 from aim_jax._run.problem import Problem, Split
 from aim_jax._run.simd import map_last
+from aim_jax._step.feasible import Feasible
 from aim_jax.inertia._dense import UNROLL_LIMIT
 
-GROUPS = int(
-    os.environ.get("NGROUPS", 4)
-)  # with fewer, lanes idle while their group fills; with more, serving costs more
+GROUPS = 4  # with fewer, lanes idle while their group fills; with more, serving costs more
 SMALL_BATCH = 32  # problems that are served as one, for a part would take hardly less time
 # On an accelerator each turn of an open-ended loop waits for the host, and a counted loop does not.
 ACCELERATOR_TRIPS = 16
@@ -100,24 +98,31 @@ class Batch:
     def schedule(self, lanes: Lanes, following: Any, room: int, trips: Any = None) -> Schedule:
         """With `room` for solutions. Given a number of `trips`, it may stop and be resumed."""
         one = self._start(self.inputs.blank_row())
-        solutions = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(room, *x.shape)), finish(one))
+        like = self._finish(one, self.inputs.blank_row())
+        solutions = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(room, *x.shape)), like)
         finished = None if trips is None else jnp.zeros(room, jnp.int32)
         history = self.watch.blank_history(one, room)
         return Schedule(lanes, following, jnp.int32(0), solutions, finished, history, trips)
 
-    def _trip(self, states: State, rows: list[Any]) -> State:
-        params = self._each_lane(trip.ask)(states)
-        evaluate = jax.vmap(lambda rows, params: self._objective(rows).evaluate(params))
-        trial, aux = self._to_lanes(evaluate(rows, self._from_lanes(params)))
-        tell = self._each_lane(
-            lambda rows, *rest: trip.tell(self.method, self._objective(rows), *rest)
-        )
-        return tell(self._to_lanes(rows), states, trial._replace(params=params), aux)
+    def _finish(self, state: State, rows: list[Any]) -> Solution:
+        return self.problem.finish(state, Split(rows, self.inputs.shared).merge())
+
+    def _trip(self, states: State, rows: list[Any], boxes: Feasible | None) -> State:
+        def tell(rows: list[Any], box: Feasible | None, *rest: Any) -> State:
+            objective = dataclasses.replace(self._objective(rows), feasible=box)
+            return trip.tell(self.method, objective, *rest)
+
+        params = self._each_lane(trip.ask)(states, boxes)
+        evaluate = jax.vmap(lambda rows, params: self._objective(rows).evaluate_trial(params))
+        trial, *rest = self._to_lanes(evaluate(rows, self._from_lanes(params)))
+        trial = trial._replace(params=params)
+        return self._each_lane(tell)(self._to_lanes(rows), boxes, states, trial, *rest)
 
     def _descend(self, schedule: Schedule, has_more: Array) -> Schedule:
         """Make trips until a whole group of lanes is waiting, or none is running."""
         problems = schedule.lanes.problems
         rows, is_wanted = self.inputs.rows(problems), has_more | (problems != EMPTY)
+        boxes = self._to_lanes(jax.vmap(lambda rows: self._objective(rows).feasible)(rows))
 
         def keep_going(carry: tuple[State, Any, Any]) -> Array:
             is_running = carry[0].status == RUNNING
@@ -126,7 +131,7 @@ class Batch:
 
         def advance(carry: tuple[State, Any, Any]) -> tuple[State, Any, Any]:
             before, history, trips_left = carry
-            states = self._trip(before, rows)
+            states = self._trip(before, rows, boxes)
             history = history and record(history, *self._from_lanes((before, states)), problems)
             return states, history, None if trips_left is None else trips_left - 1
 
@@ -174,7 +179,10 @@ class Batch:
         solutions, finished = jax.tree.map(
             lambda every, new: every.at[jnp.where(has_ended, targets, EMPTY)].set(new, mode="drop"),
             (schedule.solutions, schedule.finished),
-            (finish(states), None if schedule.finished is None else problems),
+            (
+                jax.vmap(self._finish)(states, self.inputs.rows(problems)),
+                None if schedule.finished is None else problems,
+            ),
         )
         if self.watch.progress:
             self.watch.progress.report(counts[-1])

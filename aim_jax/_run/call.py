@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from aim_jax._base import trees
-from aim_jax._base.checks import CONFIG, check_choice, check_count
+from aim_jax._base.checks import CONFIG, check_choice, check_count, import_extra
 from aim_jax._base.trees import Tree
 from aim_jax._iteration.method import Method
+from aim_jax._iteration.squares import Loss
+from aim_jax._results.fit import Fit
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
-from aim_jax._run import arguments, devices, eager, plain, threads, tracing
+from aim_jax._run import arguments, devices, eager, plain, sides, threads, tracing
 from aim_jax._run.arguments import Skeleton
 from aim_jax._run.axes import batch_axes
-from aim_jax._run.problem import checked_output
+from aim_jax._run.problem import Form, checked_output, checked_residuals
 from aim_jax._run.program import Plan, program_for
 
 
@@ -30,11 +32,15 @@ class Options(NamedTuple):
     lanes: int | None
     devices: Any
     threads: int | None
+    bounds: Any
+    l1: Any
 
     def check(self, method: Method) -> None:
         check_choice("history", self.history, (False, True, "params"))
         if self.history and isinstance(method.max_steps, jax.core.Tracer):
             raise TypeError("With history, max_steps sets a shape: pass it as a Python integer.")
+        if self.progress:
+            import_extra("tqdm.auto", "progress", "progress=True")
         for name in ("lanes", "threads"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), 1)
@@ -84,10 +90,35 @@ def _type_in_one_problem(array: Any, axis: int | None, is_parameter: bool) -> An
     return kind
 
 
-def _traced(
-    function: Callable[..., Any], call: _Sorted, has_aux: bool, placement: devices.Placement | None
-) -> tuple[tracing.Trace, list[Any]]:
+def _with_sides(call: _Sorted, x0: Tree, options: Options) -> tuple[_Sorted, Skeleton | None]:
+    """Append the bounds and the L1 weights to the arrays, and say where they are."""
+    if options.bounds is None and options.l1 is None:
+        return call, None
     axes = call.axes or (None,) * len(call.arrays)
+    data, data_axes = call.arrays[call.num_in_start :], list(axes[call.num_in_start :])
+
+    def over_problems(function: Callable[..., Any]) -> tuple[Any, int | None]:
+        def of_data(data: list[Any]) -> Any:
+            return function(*call.rest.fill(data)[1])
+
+        if all(axis is None for axis in data_axes):
+            return of_data(data), None
+        return jax.vmap(of_data, (data_axes,))(data), 0
+
+    types = list(map(_type_in_one_problem, call.arrays, axes, [True] * call.num_params))
+    triples, own_axes = sides.resolve(
+        options.bounds, options.l1, x0, call.start, types, over_problems
+    )
+    own, structure = jax.tree.flatten(triples)
+    slots = tuple(range(len(call.arrays), len(call.arrays) + len(own)))
+    call = call._replace(arrays=call.arrays + own, axes=call.axes and (*call.axes, *own_axes))
+    return call, Skeleton(structure, slots, ())
+
+
+def _traced(
+    function: Callable[..., Any], call: _Sorted, plan: Plan, has_aux: bool
+) -> tuple[tracing.Trace, list[Any]]:
+    axes, placement = call.axes or (None,) * len(call.arrays), plan.placement
 
     def trace() -> tuple[tracing.Trace, list[Any]]:
         flags = (index < call.num_params for index in range(len(axes)))
@@ -95,7 +126,7 @@ def _traced(
         if placement is None:
             return tracing.trace(function, types)
         whole = jax.NamedSharding(placement.inside(), jax.P())
-        with jax.sharding.use_abstract_mesh(whole.mesh):
+        with jax.sharding.use_abstract_mesh(placement.inside()):
             return tracing.trace(function, [kind.update(sharding=whole) for kind in types])
 
     statics = [leaf for _, leaf in call.rest.statics + call.start.statics]
@@ -108,7 +139,7 @@ def _traced(
     config = CONFIG.jax_enable_x64, CONFIG.jax_default_matmul_precision
     # Without the function itself, which the key would keep alive.
     rest = call.rest._replace(statics=call.rest.statics[1:])
-    key = call.start, rest, axes, tuple(map(jax.typeof, call.arrays)), has_aux, config
+    key = call.start, rest, axes, tuple(map(jax.typeof, call.arrays)), has_aux, plan.form, config
     return plain.remembered(statics, (key, placement, jax.sharding.get_abstract_mesh()), trace)
 
 
@@ -128,13 +159,13 @@ def _is_plain_cpu_batch(plan: Plan, arrays: list[Any]) -> bool:
 def _solve(
     function: Callable[..., Any], call: _Sorted, plan: Plan, numbers: list[Any], options: Options
 ) -> Solution:
-    trace, constants = _traced(function, call, options.has_aux, plan.placement)
+    trace, constants = _traced(function, call, plan, options.has_aux)
     # Inside shard_map, problems that differ between devices need parameters that do.
     axes, params = trace.varying_axes(), call.arrays[: call.num_params]
     if axes and any(axes - trees.varying_axes(leaf) for leaf in params):
         params = trees.vary(list(map(jnp.asarray, params)), axes)
         call = call._replace(arrays=params + call.arrays[call.num_params :])
-        trace, constants = _traced(function, call, options.has_aux, plan.placement)
+        trace, constants = _traced(function, call, plan, options.has_aux)
 
     arrays = call.arrays + constants
     arrays, platform = devices.bring_together(arrays, plan.axes or (), plan.placement)
@@ -169,7 +200,7 @@ def _debug(
     return solution
 
 
-def _with_start(solution: Solution, call: _Sorted) -> Solution:
+def _with_start(solution: Any, call: _Sorted) -> Any:
     """Put the parameters back among the data and the static leaves of x0."""
     if call.is_all_params():
         return solution
@@ -180,19 +211,34 @@ def _with_start(solution: Solution, call: _Sorted) -> Solution:
             jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
             for x, axis in zip(data, call.axes[call.num_params :], strict=False)
         ]
+    if isinstance(solution, Fit) and solution.stderr is not None:
+        solution = solution._replace(stderr=call.start.fill([*solution.stderr, *data]))
     return solution._replace(params=call.start.fill([*solution.params, *data]))
 
 
 def run(
-    fun: Callable[..., Any], x0: Tree, args: tuple[Any, ...], method: Method, options: Options
-) -> Solution:
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: tuple[Any, ...],
+    method: Method,
+    options: Options,
+    loss: Loss | None = None,
+    f_scale: Any = None,
+) -> Any:
+    """With a `loss`, `fun` returns residuals, and the result is a `Fit`."""
     options.check(method)
-    call = _sort(fun, x0, args, options.in_axes)
+    call, own_sides = _with_sides(_sort(fun, x0, args, options.in_axes), x0, options)
+    if loss is not None:
+        call = call._replace(arrays=[*call.arrays, f_scale], axes=call.axes and (*call.axes, None))
     start, rest, num_in_start, has_aux = call.start, call.rest, call.num_in_start, options.has_aux
 
     def function(inputs: list[Any]) -> Any:
         fun, args = rest.fill(inputs[num_in_start:])
-        return checked_output(fun(start.fill(inputs), *args), has_aux)
+        output = fun(start.fill(inputs), *args)
+        if loss is None:
+            return checked_output(output, has_aux)
+        residuals, aux = checked_residuals(output, has_aux)
+        return (residuals, jnp.asarray(inputs[-1]).astype(residuals.dtype)), aux
 
     numbers, settings = arguments.split(method, lambda leaf: not callable(leaf))
     plan = Plan(
@@ -200,6 +246,7 @@ def run(
         structure=start.structure
         if call.is_all_params()
         else jax.tree.structure([0] * call.num_params),
+        form=Form(own_sides, loss),
         method=settings,
         axes=call.axes,
         num_rows=int(method.max_steps) + 1 if options.history else None,  # type: ignore[arg-type]

@@ -26,11 +26,15 @@ class _Checked(Problem):
     def objective(self, inputs: list[Any]) -> Objective:
         plain = super().objective(inputs)
 
-        def evaluate(params: Any) -> Any:
+        def smooth(params: Any) -> Any:
             with jax.debug_nans(self.checks[0]), jax.debug_infs(self.checks[1]):
-                return plain.evaluate(params)
+                return plain.smooth(params)
 
-        return dataclasses.replace(plain, evaluate=evaluate)
+        return dataclasses.replace(plain, smooth=smooth)
+
+    def call(self, params: Any, inputs: list[Any]) -> Any:
+        with jax.debug_nans(self.checks[0]), jax.debug_infs(self.checks[1]):
+            return super().call(params, inputs)
 
 
 def _row(inputs: Split, index: int) -> list[Any]:
@@ -38,9 +42,10 @@ def _row(inputs: Split, index: int) -> list[Any]:
 
 
 def _problem(function: Callable[..., Any], plan: Plan, inputs: list[Any], checks: Any) -> Problem:
-    with jax.debug_nans(checks[0]), jax.debug_infs(checks[1]):
-        outputs = jax.tree.map(jnp.asarray, function(inputs))
-    return _Checked(function, plan.structure, outputs, ForwardMode(), checks=checks)
+    problem = _Checked(function, plan.structure, None, plan.form, ForwardMode(), checks=checks)
+    x0, feasible = problem.x0(inputs), problem.feasible(inputs)
+    outputs = problem.call(x0 if feasible is None else feasible.clip(x0), inputs)
+    return dataclasses.replace(problem, outputs=jax.tree.map(jnp.asarray, outputs))
 
 
 def evaluate_start(

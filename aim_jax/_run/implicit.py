@@ -17,6 +17,7 @@ from aim_jax._base.curvature import Product, sizes_of
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import Operator, supports_forward_mode
 from aim_jax._base.trees import Tree
+from aim_jax._iteration import uncertainty
 from aim_jax._results.solution import Solution
 from aim_jax._run.problem import Problem, Split
 
@@ -42,7 +43,7 @@ def _taint(converged: Array, tangents: Tree) -> Array:
 
 
 def _solve_hessian(
-    grad_fn: Operator, x0: Tree, params: Tree, rhs: Tree, is_minimiser: Array
+    grad_fn: Operator, x0: Tree, params: Tree, value: Array, rhs: Tree, is_minimiser: Array
 ) -> Tree:
     """Solve H d = rhs, as a linear map with derivatives of every order."""
 
@@ -52,10 +53,11 @@ def _solve_hessian(
 
     def solve(_: Operator, rhs: Tree) -> Tree:
         x, eps = flatten(params), trees.epsilon(params)
-        sizes = sizes_of(x, jnp.maximum(abs(x), abs(flatten(x0))), eps)
+        origin, grad = flatten(x0), flatten(trees.conj(grad_fn(params)))
+        sizes = sizes_of(x, jnp.maximum(abs(x), abs(origin)), origin, value, grad, eps)
         result, is_sound = inverse.solve(
             lambda offset: product_at(unflatten(x + sizes * offset, params), sizes),
-            sizes * flatten(trees.conj(grad_fn(params))),
+            sizes * grad,
             sizes * flatten(trees.conj(rhs)),
             eps,
             is_minimiser,
@@ -73,23 +75,41 @@ def _hessian_product(grad_fn: Operator, params: Tree) -> Operator:
 
 
 def _tangents(
-    problem: Problem, params: Tree, is_minimiser: Array, inputs: list[Any], tangents: list[Any]
-) -> tuple[Tree, Array, Any]:
-    """The tangents of one problem's params, value and aux. Fixed inputs have None."""
+    problem: Problem, answer: Any, is_minimiser: Array, inputs: list[Any], tangents: list[Any]
+) -> dict[str, Any]:
+    """The tangents of the fields of one problem's answer. Fixed inputs have None."""
     moving = [None if dx is None else x for x, dx in zip(inputs, tangents, strict=True)]
+    params, is_boxed = answer.params, problem.form.sides is not None
+    point: Any = problem.objective(inputs).smooth(params)[0] if is_boxed else None
 
-    def fun(params: Tree, moving: list[Any]) -> tuple[Array, Any]:
-        return problem.fun(params, Split(moving, inputs).merge())
+    def fun(params: Tree, moving: list[Any]) -> tuple[Array, tuple[Tree, Any]]:
+        own, penalty = Split(moving, inputs).merge(), 0
+        if (feasible := problem.feasible(own)) is not None:
+            params, penalty = feasible.pinned(params, lax.stop_gradient(point))
+        value, aux = problem.fun(params, own)
+        return value + jnp.asarray(penalty).astype(value.dtype), (params, _inexact(aux))
 
     grad_fn = jax.grad(lambda *point: fun(*point)[0])
     _, pull = jax.jvp(lambda moving: grad_fn(params, moving), (moving,), (tangents,))
     rhs, x0 = jax.tree.map(jnp.negative, pull), problem.x0(inputs)
-    d_params = _solve_hessian(lambda x: grad_fn(x, moving), x0, params, rhs, is_minimiser)
+    d_free = _solve_hessian(
+        lambda x: grad_fn(x, moving), x0, params, answer.value, rhs, is_minimiser
+    )
 
     slopes = jax.grad(lambda moving: fun(params, moving)[0])(moving)
-    d_value = trees.dot(trees.conj(slopes), tangents).astype(problem.outputs[0].dtype)
-    _, d_aux = jax.jvp(lambda *at: _inexact(fun(*at)[1]), (params, moving), (d_params, tangents))
-    return d_params, d_value, d_aux
+    d_value = trees.dot(trees.conj(slopes), tangents).astype(answer.value.dtype)
+    _, (d_params, d_aux) = jax.jvp(lambda *at: fun(*at)[1], (params, moving), (d_free, tangents))
+    found = {"params": d_params, "value": d_value, "aux": d_aux}
+    if getattr(answer, "covariance", None) is None:
+        return found
+
+    def ingredients(params: Tree, moving: list[Any]) -> Any:
+        return uncertainty.ingredients(problem.squares(Split(moving, inputs).merge()), params)
+
+    both = jax.jvp(ingredients, (params, moving), (d_params, tangents))
+    return found | uncertainty.tangents(
+        problem.squares(inputs), problem.feasible(inputs), answer, *both
+    )
 
 
 def _inexact(tree: Tree) -> Tree:
@@ -131,24 +151,27 @@ def differentiable(
         if not jax.tree.leaves(moving):
             return solution, zeros
 
-        def for_one(converged: Array, params: Tree, rows: list[Any], d_rows: list[Any]) -> Any:
+        def for_one(converged: Array, answer: Any, rows: list[Any], d_rows: list[Any]) -> Any:
             own, d_own = Split(rows, inputs.shared).merge(), Split(d_rows, moving.shared).merge()
-            outputs = _tangents(problem, params, solution.converged.any(), own, d_own)
+            outputs = _tangents(problem, answer, solution.converged.any(), own, d_own)
             taint = _taint(converged, d_own)
             return jax.tree.map(
                 lambda dx: _only_if(converged, dx + taint.astype(dx.dtype)), outputs
             )
 
-        converged, params, rows = solution.converged, solution.params, inputs.mapped
+        converged, rows = solution.converged, inputs.mapped
+        answer = solution._replace(aux=None, history=None)
         if converged.ndim and converged.size:
             # A failed problem borrows a sound one's numbers, so that its own NaNs cannot
             # reach shared inputs when the caller has masked it out.
             sound = jnp.where(converged, jnp.arange(converged.size), jnp.argmax(converged))
-            params, rows = jax.tree.map(lambda x: x[sound], (params, rows))
+            answer, rows = jax.tree.map(lambda x: x[sound], (answer, rows))
         for_all = _in_lanes(for_one, lanes) if converged.ndim else for_one
-        d_params, d_value, d_aux = for_all(converged, params, rows, moving.mapped)
-        d_aux = jax.tree.map(lambda zero, dx: zero if dx is None else dx, zeros.aux, d_aux)
-        return solution, zeros._replace(params=d_params, value=d_value, aux=d_aux)
+        found = for_all(converged, answer, rows, moving.mapped)
+        found["aux"] = jax.tree.map(
+            lambda zero, dx: zero if dx is None else dx, zeros.aux, found["aux"]
+        )
+        return solution, zeros._replace(**found)
 
     solve.defjvp(solve_jvp, symbolic_zeros=True)
     return solve

@@ -11,16 +11,19 @@ from jax import Array
 
 from aim_jax._base import trees
 from aim_jax._base.checks import CONFIG
+from aim_jax._base.flat import num_reals
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._iteration import squares
 from aim_jax._iteration.method import Method
 from aim_jax._results.solution import Solution
 from aim_jax._run import devices, forward, implicit, jaxprs, limits, single, threads
 from aim_jax._run.arguments import Skeleton, as_float
 from aim_jax._run.batch import Batch, Lanes
 from aim_jax._run.history import Watch
-from aim_jax._run.problem import Problem, Split
+from aim_jax._run.problem import Form, Problem, Split
 from aim_jax._run.progress import Progress
 from aim_jax._run.tracing import CACHE_SIZE, Recent, Trace
+from aim_jax.inertia._gauss_newton import is_formed
 
 LIVE_SHARE = 4  # fusion and reuse leave about one in this many of the traced intermediates live
 LEAST_THREAD_BYTES = 2**17  # of lanes; with less to work on, starting a thread does not pay
@@ -30,6 +33,7 @@ class Plan(NamedTuple):
     """Everything about a call but its arrays and its objective."""
 
     structure: Any  # of the parameters
+    form: Form
     method: Skeleton
     axes: tuple[int | None, ...] | None  # for each array given
     num_rows: int | None
@@ -78,7 +82,11 @@ class Program:
         varies = [index < count or axis is not None for index, axis in enumerate(axes)]
         cost = jaxprs.cost(trace.jaxpr, [False] * num_constants + varies)
         lane_bytes = max(cost.largest_bytes, cost.total_bytes // LIVE_SHARE)
-        self.problem = Problem(function, plan.structure, trace.outputs, ForwardMode(), lane_bytes)
+        if plan.form.loss is not None:
+            lane_bytes *= squares.num_columns(num_reals(types[:count]), trace.outputs[0][0].size)
+        self.problem = Problem(
+            function, plan.structure, trace.outputs, plan.form, ForwardMode(), lane_bytes
+        )
         self.solve = jax.jit(self.aim_solve)
 
     def _lane_bytes(self, method: Method, inputs: Split) -> tuple[Any, int]:
@@ -99,7 +107,14 @@ class Program:
         share = plan.placement.local_share() if plan.placement else 1
         live, held = math.ceil(share * copies) * lanes, math.ceil(share * (size or 1))
         history = Watch(plan.num_rows, plan.with_params, None).num_bytes(state)
+        size_of_matrix = num_reals(state.direction) ** 2 * state.grad_norm.dtype.itemsize
+        has_covariance = plan.form.loss is not None and is_formed(state.direction)
         return lanes, [
+            limits.Need(
+                "The covariances",
+                held * size_of_matrix * has_covariance,
+                "Fit fewer problems at once.",
+            ),
             limits.Need(
                 "The history",
                 held * history,

@@ -5,7 +5,7 @@ from typing import Any
 from aim_jax._base import trees
 from aim_jax._iteration import convergence, trip
 from aim_jax._iteration.method import Method
-from aim_jax._iteration.state import RUNNING, TESTING, State, finish
+from aim_jax._iteration.state import RUNNING, TESTING, State
 from aim_jax._results.solution import History, Solution
 from aim_jax._run.history import Watch, record
 from aim_jax._run.problem import Problem
@@ -23,8 +23,8 @@ def run(problem: Problem, method: Method, inputs: list[Any], watch: Watch) -> So
 
     def one_trip(carry: _Carry) -> _Carry:
         before, history = carry
-        trial, aux = objective.evaluate(trip.ask(before))
-        return watched(before, trip.tell(method, objective, before, trial, aux), history)
+        trial = objective.evaluate_trial(trip.ask(before, objective.feasible))
+        return watched(before, trip.tell(method, objective, before, *trial), history)
 
     def one_test(carry: _Carry) -> _Carry:
         before, history = carry
@@ -42,4 +42,4 @@ def run(problem: Problem, method: Method, inputs: list[Any], watch: Watch) -> So
         state, history = descend(carry)
     else:
         state, history = trees.while_loop(lambda now: now[0].status < 0, descend_and_test, carry)
-    return finish(state)._replace(history=history)
+    return problem.finish(state, inputs)._replace(history=history)

@@ -13,11 +13,12 @@ from aim_jax._base.checks import check_choice, check_count, check_number
 from aim_jax._base.trees import Tree, static
 from aim_jax._step import rounding
 from aim_jax._step.bracket import Bracket
-from aim_jax._step.rules import RULES, is_on_a_flat
-from aim_jax._step.trial import Point, measure
+from aim_jax._step.rules import RULES, Ruling, is_on_a_flat
+from aim_jax._step.trial import Cut, Point, measure
 
 DEFAULT_ETA = 0.9  # Algorithm 1
 DEFAULT_MAX_TRIALS = 50  # enough to cross the whole range of float64 and come back
+CUT_SHORT = 0.5  # with less of a step than this left by the box, a longer one is no better
 NOISE_FADE = 0.9  # with each search, in case a bump was taken for noise
 MAX_DOUBLINGS = 11  # of the boldness, whose cube must stay far inside float32
 
@@ -65,11 +66,19 @@ class Verdict(NamedTuple):
     search: Search  # once accepted or failed, the start of the next search
     grain: Array  # how much the value changes when the parameters are rounded
     ulps: Array  # about how many such roundings the start is from the minimum along the line
+    gain: Array  # the drop, as a share of what the slope promised
 
 
 def begin(step_size: Array, noise: ArrayLike = 0) -> Search:
     zero = jnp.zeros_like(step_size)
     return Search(step_size, Bracket(zero, zero + jnp.inf), jnp.zeros((), jnp.int32), zero + noise)
+
+
+def _within_box(ruling: Ruling, size: Array, cut: Cut) -> Ruling:
+    """Step sizes follow the step as it was taken."""
+    share = jnp.where(cut.share > 0, jnp.minimum(cut.share / CUT_SHORT, 1), 1)
+    is_short = ruling.is_short & (cut.share >= CUT_SHORT) & (size != cut.room)
+    return ruling._replace(is_short=is_short, shrink=share * ruling.shrink)
 
 
 def judge(
@@ -80,6 +89,7 @@ def judge(
     peak_value: Array,
     peaks: Tree = None,
     is_newton: ArrayLike = False,
+    cut: Cut | None = None,
 ) -> Verdict:
     """Judge the trial at `search.step_size`.
 
@@ -100,6 +110,10 @@ def judge(
     ruling = ruling._replace(is_good=ruling.is_good & ~has_leapt)
 
     is_visible, is_last = line.descent > 0, num_trials >= settings.max_trials
+    if cut is not None:
+        ruling = _within_box(ruling, size, cut)
+        if settings.rule != "unit":
+            ruling = ruling._replace(carried=jnp.where(cut.share < CUT_SHORT, size, ruling.carried))
     wants_more = ruling.is_short & search.bracket.has_room_above(size) & ~is_last
     accepted = line.is_finite & is_visible & ruling.is_good & ~wants_more
 
@@ -107,6 +121,8 @@ def judge(
     is_jolt = (search.bracket.high < jnp.inf) & rounding.is_jolt(line, noise, eps, peak_value)
     shown = jnp.where(is_jolt, rounding.VALUE_ULPS * -line.drop, search.noise)
     too_long = ~line.is_finite | (is_visible & ~ruling.is_good & ~is_jolt)
+    if cut is not None:
+        too_long |= ~is_visible & (cut.share < CUT_SHORT)
     bracket = search.bracket._replace(high=jnp.where(is_jolt, jnp.inf, search.bracket.high))
     bracket = bracket.after(size, too_long)
 
@@ -115,10 +131,15 @@ def judge(
         is_spent |= too_long & line.is_finite & (line.descent <= grain) & (num_trials > 2)
     largest = float(jnp.finfo(dtype).max)
     following = jnp.minimum(bracket.following(size, line, ruling.shrink, boldness), largest)
+    if cut is not None:
+        # Backing off stops at the first edge, or an entry would only ever creep towards it.
+        is_passed = too_long & (following < cut.room) & (cut.room < size)
+        following = jnp.where(is_passed, cut.room, following)
     search = trees.where(
         accepted | is_spent,
         begin(jnp.where(accepted, jnp.minimum(ruling.carried, largest), 1), NOISE_FADE * shown),
         Search(following, bracket, num_trials, shown),
     )
     ulps = line.descent / (grain * jnp.maximum(line.ratio, eps))
-    return Verdict(accepted, is_spent & ~accepted, search, grain, ulps)
+    gain = jnp.where(abs(line.drop) > noise, line.drop / line.descent, 1 - line.ratio / 2)
+    return Verdict(accepted, is_spent & ~accepted, search, grain, ulps, gain)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +14,19 @@ class Point(NamedTuple):
     params: Tree
     value: Array
     grad: Tree  # conjugated if complex, and at least float32
+    # With bounds or an L1 term, `value` and `grad` include them, and this is the rest's gradient.
+    smooth_grad: Tree = None
+
+    def curved(self) -> Tree:
+        """The gradient whose changes show the curvature."""
+        return self.grad if self.smooth_grad is None else self.smooth_grad
+
+
+class Cut(NamedTuple):
+    """What clipping to the box has done to a trial."""
+
+    share: Array  # that is left of the drop that the slope promised
+    room: Array  # the step size that just reaches the first edge
 
 
 class Line(NamedTuple):
@@ -29,11 +43,23 @@ def trial_params(params: Tree, step_size: Array, direction: Tree) -> Tree:
     return trees.round_like(trees.add_scaled(params, -step_size, direction), params)
 
 
+def grad_change(start: Point, end: Point) -> Tree:
+    change = trees.sub(end.curved(), start.curved())
+    if start.smooth_grad is None:
+        return change
+    # On a bound that holds, the gradient may be infinite, as that of a square root is.
+    return jax.tree.map(
+        lambda y, working: jnp.where(jnp.isfinite(y) | ~jnp.isfinite(working), y, 0),
+        change,
+        end.grad,
+    )
+
+
 def measure(start: Point, trial: Point, step_size: Array, acceptance: str) -> Line:
     # The step as rounded, not as intended: near the end the two have little in common.
     step = trees.sub(trial.params, start.params)
     descent = -trees.dot(step, start.grad)
-    curvature = trees.dot(step, trees.sub(trial.grad, start.grad))
+    curvature = trees.dot(step, grad_change(start, trial))
     ratio = curvature / descent
     if acceptance == "plain":
         ratio = jnp.maximum(ratio, curvature * step_size / trees.dot(step, step))

@@ -41,6 +41,7 @@ class Trajectory:
     _hessian: Callable[[], Hessian]
     restart: Any = False
     _metric: Tree = None  # a diagonal inverse Hessian to restart from, up to a factor
+    _model: Any = None  # of a sum of squares, for the Gauss-Newton step
     _products: list[None] = dataclasses.field(default_factory=list)
 
     def hvp(self, vector: Tree) -> Tree:

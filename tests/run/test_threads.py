@@ -41,12 +41,13 @@ def test_threads_share_one_compilation_and_the_callers_contexts(capsys):
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
 def test_an_interruption_or_an_error_ends_every_thread(error, monkeypatch):
-    run, workers, calls = threads.run, set(), []
+    run, workers, everyone = threads.run, set(), threading.Barrier(3)
 
     def sabotaged(advance, *rest):
         def failing(*args):
-            workers.add(threading.current_thread())
-            calls.append(None)
+            if threading.current_thread() not in workers:
+                workers.add(threading.current_thread())
+                everyone.wait(timeout=60)
             is_main = threading.current_thread() is threading.main_thread()
             if is_main == (error is KeyboardInterrupt):
                 raise error

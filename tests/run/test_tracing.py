@@ -59,9 +59,7 @@ def test_following_our_own_advice_to_turn_x64_on():
 def test_fresh_closures_over_new_data_share_a_program(wrap):
     def fit(centre, weight):
         fun = wrap(lambda x: jnp.sum(jax.nn.relu(x - centre) ** 2 + jnp.cosh(x - centre)))
-        got = solve(
-            lambda x: fun(x) + weight * distance(x, centre), np.zeros(3), gtol=1e-9
-        )
+        got = solve(lambda x: fun(x) + weight * distance(x, centre), np.zeros(3), gtol=1e-9)
         assert_close(got.params, centre)
         assert_close(got.value, 3.0)
 

@@ -1,0 +1,122 @@
+"""Making sense of `bounds` and `l1`, which are given as prefixes of the parameters."""
+
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from aim_jax._base.trees import Tree
+
+NAMES = "The lower bound", "The upper bound", "l1"
+_ABSENT = -np.inf, np.inf, 0.0
+_NUMBERS = (numbers.Number, np.ndarray, np.generic, jax.Array)
+
+
+def is_function(given: Any) -> bool:
+    """A module can be called too, but it is a pytree."""
+    is_leaf = jax.tree_util.all_leaves([given])
+    return callable(given) and (is_leaf or isinstance(given, jax.tree_util.Partial))
+
+
+def as_pair(bounds: Any) -> tuple[Any, Any]:
+    if bounds is None:
+        return None, None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, whose numbers are 1-D
+        return tuple(x.reshape(()) if x.size == 1 else x for x in (bounds.lb, bounds.ub))
+    if not isinstance(bounds, Sequence | np.ndarray | jax.Array) or len(bounds) != 2:
+        raise TypeError(
+            "bounds must be one pair (lower, upper), each side None, a number or shaped like the "
+            "parameters. For a pair for each parameter, pass tuple(zip(*pairs))."
+        )
+    return bounds[0], bounds[1]
+
+
+def _children(node: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+
+
+def _spread(index: int, given: Any, node: Tree, path: str) -> Iterator[Any]:
+    """One item for each leaf of `node`."""
+    is_row = isinstance(node, list | tuple) and all(isinstance(x, _NUMBERS) for x in node)
+    if is_row and getattr(given, "shape", ()) == (len(node),) and not any(map(np.ndim, node)):
+        given = list(given)  # an array, for a start that is a list of numbers
+    if given is None or node is None or isinstance(given, _NUMBERS):
+        yield from [given] * len(jax.tree.leaves(node))
+    elif jax.tree_util.all_leaves([node]):
+        yield given
+    else:
+        (parts, kind), (children, structure) = _children(given), _children(node)
+        are_lists = isinstance(given, list | tuple) and isinstance(node, list | tuple)
+        if len(parts) != len(children) or (kind != structure and not are_lists):
+            raise ValueError(
+                f"{NAMES[index]} does not match {path}: it has {kind}, for {structure}. Give it "
+                "the same structure, with None for the parts that are free."
+            )
+        for (_, part), (key, child) in zip(parts, children, strict=True):
+            yield from _spread(index, part, child, path + jax.tree_util.keystr(key))
+
+
+def _as_array(index: int, given: Any, name: str) -> Any:
+    if isinstance(given, list | tuple):
+        given = jax.tree.map(
+            lambda x: _ABSENT[index] if x is None else x, given, is_leaf=lambda x: x is None
+        )
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(given)):
+            return jax.numpy.asarray(given)
+    array = given if isinstance(given, jax.Array) else np.asarray(given)
+    if array.dtype.kind not in "biufV":
+        raise TypeError(f"{NAMES[index]} of {name} must be None or real numbers, not {given!r}.")
+    return array if isinstance(given, jax.Array) else array.astype(float)
+
+
+def by_leaf(index: int, given: Any, x0: Tree, root: str, types: Sequence[Any]) -> list[Any]:
+    """One side as an array or None for each leaf. `types` has None for leaves that do not move."""
+    found: list[Any] = []
+    for item, name, kind in zip(
+        _spread(index, given, x0, root), leaf_names(x0, root), types, strict=True
+    ):
+        if item is None or kind is None:
+            found.append(None)
+            continue
+        array = _as_array(index, item, name)
+        if kind.dtype.kind == "c":
+            raise TypeError(
+                f"{name} is complex, so it can have neither bounds nor l1. Give it None there, or "
+                "make its real and imaginary parts two parameters."
+            )
+        pairs = zip(array.shape[::-1], kind.shape[::-1], strict=False)
+        if array.ndim > len(kind.shape) or any(own not in (1, full) for own, full in pairs):
+            raise ValueError(
+                f"{NAMES[index]} of {name} has the shape {array.shape}, which does not broadcast "
+                f"to {kind.shape}. For each problem of a batch to have its own, pass a function "
+                "of *args."
+            )
+        found.append(array)
+    return found
+
+
+def leaf_names(x0: Tree, root: str) -> list[str]:
+    return [root + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(x0)]
+
+
+def check_values(name: str, side: Sequence[Any]) -> None:
+    """Of one leaf's (lower, upper, l1). Tracers cannot be checked."""
+    lower, upper, l1 = (
+        np.asarray(absent if x is None or not _is_readable(x) else x, float)
+        for x, absent in zip(side, _ABSENT, strict=True)
+    )
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise ValueError(f"A bound of {name} is NaN. For no bound, use None or an infinity.")
+    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError(
+            f"The bounds of {name} leave it no value: lower must not exceed upper. Pass them as "
+            "(lower, upper), not as a pair for each parameter."
+        )
+    if not np.all((l1 >= 0) & (l1 < np.inf)):
+        raise ValueError(f"l1 of {name} must be finite and not negative. 0 spares an entry.")
+
+
+def _is_readable(array: Any) -> bool:
+    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)

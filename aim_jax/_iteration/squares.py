@@ -1,0 +1,160 @@
+"""An objective that is a sum over residuals: its losses, and its Jacobian J."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aim_jax._base import trees
+from aim_jax._base.checks import check_memory
+from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.hessian import supports_forward_mode
+from aim_jax._base.trees import Tree
+from aim_jax._step.trial import Point
+from aim_jax.inertia._gauss_newton import MATRIX_LIMIT, Products, is_formed
+
+JACOBIAN_LIMIT = 2**24  # entries; a larger J is never held, and J'J is built from products
+SUMMED_LIMIT = 8  # unknowns; up to here, a sum for each entry of J'J beats a matrix product
+REVERSE_ROWS = 64  # of J at a time, where there is no forward mode
+GOLDEN_RATIO = 0.6180339887498949  # its multiples are spread evenly, with no period
+
+
+def _huber(z: Array) -> tuple[Array, Array, Array]:
+    root = jnp.sqrt(jnp.where(z > 1, z, 1))
+    return jnp.where(z > 1, 2 * root - 1, z), 1 / root, jnp.where(z > 1, 0, jnp.ones_like(z))
+
+
+def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
+    root = jnp.sqrt(1 + z)
+    return 2 * z / (root + 1), 1 / root, root**-3
+
+
+# From z = (r / f_scale)^2: rho, its slope rho', and the curvature in r, rho' + 2 z rho''.
+LOSSES: dict[str, Any] = {
+    "linear": None,
+    "huber": _huber,
+    "soft_l1": _soft_l1,
+    "cauchy": lambda z: (jnp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) / (1 + z)),
+}
+
+
+class Loss(NamedTuple):
+    name: str
+    absolute_sigma: bool
+
+    def value(self, residuals: Array, scale: Array) -> Array:
+        if self.name == "linear":
+            return jnp.sum(residuals**2) / 2
+        return jnp.sum(LOSSES[self.name]((residuals / scale) ** 2)[0]) * scale * scale / 2
+
+    def weights(self, residuals: Array, scale: Array, is_exact: bool) -> Any:
+        """For the rows of J'J. The slope's are always positive, and so are safer for a step."""
+        if self.name == "linear":
+            return 1.0
+        _, slope, curvature = LOSSES[self.name]((residuals / scale) ** 2)
+        return jnp.maximum(curvature, 0) if is_exact else slope
+
+
+def num_columns(num_unknowns: int, num_residuals: int) -> int:
+    """How many vectors of residuals one evaluation holds."""
+    is_held = num_unknowns <= MATRIX_LIMIT and num_unknowns * num_residuals <= JACOBIAN_LIMIT
+    return 1 + num_unknowns if is_held else 1
+
+
+class Linear(NamedTuple):
+    """The residuals at a point, and their Jacobian for flat vectors."""
+
+    residuals: Array
+    scale: Array
+    aux: Any
+    push: Callable[[Array], Array]  # J v
+    pull: Callable[[Array], Array]  # J' u
+
+    def normal(self, weights: Any) -> Callable[[Array], Array]:
+        return lambda vector: self.pull(weights * self.push(vector))
+
+
+def _gram(columns: Array, weighted: Array) -> Array:
+    if len(columns) <= SUMMED_LIMIT:
+        return jnp.sum(columns[:, None] * weighted[None], axis=-1)
+    return jnp.matmul(columns, weighted.T, precision="highest")
+
+
+@dataclasses.dataclass(frozen=True)
+class Squares:
+    call: Callable[[Tree], tuple[tuple[Array, Array], Any]]  # ((residuals, f_scale), aux)
+    loss: Loss
+
+    is_formed = staticmethod(is_formed)
+
+    def linearize(self, params: Tree) -> Linear:
+        x = flatten(params)
+
+        def residuals_at(x: Array) -> tuple[Array, tuple[Array, Array, Any]]:
+            (residuals, scale), aux = self.call(unflatten(x, params))
+            return residuals.astype(x.dtype), (residuals, scale, aux)
+
+        if supports_forward_mode(lambda x: residuals_at(x)[0], x):
+            _, push, outputs = jax.linearize(residuals_at, x, has_aux=True)
+            pull_back = jax.vjp(residuals_at, x, has_aux=True)[1]
+            return Linear(
+                outputs[0],
+                outputs[1],
+                outputs[2],
+                push,
+                lambda rows: pull_back(rows.astype(x.dtype))[0],
+            )
+
+        residuals, pull_back, outputs = jax.vjp(residuals_at, x, has_aux=True)
+        remedy = "The residuals have no forward mode: give them a custom_jvp, or use solve."
+        check_memory("The Jacobian", len(residuals) * x.nbytes, remedy)
+        index = jnp.arange(len(residuals))
+        rows = lax.map(
+            lambda i: pull_back((index == i).astype(x.dtype))[0], index, batch_size=REVERSE_ROWS
+        )
+        return Linear(
+            outputs[0],
+            outputs[1],
+            outputs[2],
+            lambda vector: jnp.matmul(rows, vector, precision="highest"),
+            lambda vector: jnp.matmul(vector.astype(x.dtype), rows, precision="highest"),
+        )
+
+    def _weights(self, at: Linear, is_exact: bool, like: Array) -> Any:
+        weights = self.loss.weights(at.residuals, at.scale, is_exact)
+        return jnp.asarray(weights).astype(like.dtype)
+
+    def evaluate(self, params: Tree, is_exact: bool = False) -> tuple[Point, Any, Array]:
+        """The point, the auxiliary output, and J'J."""
+        at, x = self.linearize(params), flatten(params)
+        weights, eye = self._weights(at, is_exact, x), jnp.eye(len(x), dtype=x.dtype)
+        pulls = self._weights(at, False, x) * at.residuals.astype(x.dtype)
+        if num_columns(len(x), len(at.residuals)) > 1:
+            columns = jax.vmap(at.push)(eye)
+            grad = jnp.sum(columns * pulls[None], axis=1)
+            matrix = _gram(columns, columns * jnp.atleast_1d(weights)[None])
+        else:
+            grad, matrix = at.pull(pulls), lax.map(at.normal(weights), eye)
+        value = self.loss.value(at.residuals, at.scale)
+        return Point(params, value, unflatten(grad, trees.widen(params))), at.aux, matrix
+
+    def products(self, params: Tree) -> Products:
+        at = self.linearize(params)
+        weights = self._weights(at, False, flatten(params))
+
+        def sample(key: Array) -> Array:
+            signs = jax.random.rademacher(key, at.residuals.shape, weights.dtype)
+            return at.pull(jnp.sqrt(weights) * signs)
+
+        return Products(at.normal(weights), sample)
+
+    def column_units(self, at: Linear, x: Array) -> Array:
+        """About 1 over the length of each column of J."""
+        # One product with uneven weights, which no column is likely to be orthogonal to.
+        count = jnp.arange(len(at.residuals), dtype=x.dtype)
+        lengths = abs(at.pull(2 * jnp.modf(count * GOLDEN_RATIO)[0] - 0.75))
+        units = lax.stop_gradient(1 / lengths)
+        return jnp.where((units > 0) & (units < jnp.inf), units, 1)

@@ -1,0 +1,44 @@
+"""What `least_squares` returns."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from aim_jax._base.trees import Tree, register_for_export
+from aim_jax._results.display import as_html, as_text
+from aim_jax._results.solution import History
+
+
+class Fit(NamedTuple):
+    """The result of `least_squares`: the fields of a `Solution`, and the error bars.
+
+    An error is inf for a parameter that the data do not determine, and NaN for one held at a
+    bound or for a fit that did not converge. With over 500 unknowns both fields are None.
+
+    Attributes:
+        value: half the sum of the squared residuals, or of their losses.
+        covariance: over the parameters, in the order of `jax.flatten_util.ravel_pytree`.
+        stderr: the square roots of its diagonal, in the structure of `x0`.
+    """
+
+    params: Tree
+    value: Array
+    grad_norm: Array
+    converged: Array
+    status: Array
+    num_steps: Array
+    num_evals: Array
+    num_hvps: Array
+    aux: Any
+    history: History | None
+    covariance: Array | None
+    stderr: Tree
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+
+register_for_export(Fit)

@@ -1,0 +1,190 @@
+"""Box bounds and an L1 term, for both drivers.
+
+An L1 term is linear within an orthant, and an orthant is a box, so one step sees only a box. An
+entry is at an edge if it lies on a bound, or at zero under a positive weight. It is held there
+if the objective falls on neither side.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base import trees
+from aim_jax._base.trees import Tree
+from aim_jax._step.trial import Cut, Point, trial_params
+
+LANDING_ULPS = 4  # past the bound, so that clipping lands exactly on it
+
+
+class Limits(NamedTuple):
+    """Of one leaf, in its shape."""
+
+    lower: Array
+    upper: Array
+    l1: Array | None
+
+    def clip(self, x: Array) -> Array:
+        """Unlike that of `jnp.clip`, its derivative on a bound is 1."""
+        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+
+    def orthant(self, x: Array) -> "Limits":
+        """The box in which a step from `x` stays."""
+        if self.l1 is None:
+            return self
+        lower = jnp.where((x > 0) & (self.l1 > 0), jnp.maximum(self.lower, 0), self.lower)
+        upper = jnp.where((x < 0) & (self.l1 > 0), jnp.minimum(self.upper, 0), self.upper)
+        return Limits(lower, upper, self.l1)
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        """Of the box and the L1 term together, to the left and to the right of `x`."""
+        l1 = jnp.zeros_like(trees.widen(x)) if self.l1 is None else self.l1
+        left = jnp.where(x <= self.lower, -jnp.inf, jnp.where(x > 0, l1, -l1))
+        return left, jnp.where(x >= self.upper, jnp.inf, jnp.where(x < 0, -l1, l1))
+
+    def is_edge(self, x: Array) -> Array:
+        return operator.lt(*self.slopes(x))
+
+    def working(self, grad: Array, x: Array) -> Array:
+        """The least subgradient, which is zero in held entries."""
+        left, right = self.slopes(x)
+        # Compared, not added, for the gradient may be infinite on a bound.
+        rest = jnp.where(jnp.isnan(grad), grad, 0)
+        return jnp.where(grad > -left, grad + left, jnp.where(grad < -right, grad + right, rest))
+
+    def facing(self, grad: Array, x: Array, direction: Array) -> Array:
+        """The gradient on the side that a step against `direction` takes."""
+        left, right = self.slopes(x)
+        slope = jnp.where(direction > 0, left, right)
+        is_still = jnp.isinf(slope) | (direction == 0) & (left < right)
+        return jnp.where(is_still, 0, grad + slope)
+
+    def room(self, x: Array, direction: Array) -> Array:
+        """The step size at which the first entry reaches an edge."""
+        lower, upper, _ = self.orthant(x)
+        sizes = trees.sub(x, jnp.where(direction > 0, lower, upper)) / direction
+        return jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
+
+
+class Feasible(NamedTuple):
+    limits: tuple[Limits | None, ...]  # for each leaf of the parameters
+
+    def _map(self, function: Callable[..., Array], tree: Tree, *others: Tree) -> Tree:
+        """Leaves without limits stay as they are in `tree`."""
+        leaves, structure = jax.tree.flatten(tree)
+        rows = zip(self.limits, leaves, *map(jax.tree.leaves, others), strict=True)
+        return jax.tree.unflatten(structure, (x[1] if x[0] is None else function(*x) for x in rows))
+
+    def _each(self, function: Callable[..., Array], *given: Tree) -> list[Array]:
+        rows = zip(self.limits, *map(jax.tree.leaves, given), strict=True)
+        return [function(*row) for row in rows if row[0] is not None]
+
+    def is_valid(self) -> Array:
+        def check(own: Limits) -> Array:
+            is_box = (own.lower <= own.upper) & (own.lower < jnp.inf) & (own.upper > -jnp.inf)
+            return is_box if own.l1 is None else is_box & (own.l1 >= 0) & (own.l1 < jnp.inf)
+
+        return trees.every(self._each(check))
+
+    def clip(self, params: Tree) -> Tree:
+        return self._map(Limits.clip, params)
+
+    def clip_step(self, params: Tree, target: Tree) -> Tree:
+        return self._map(lambda own, new, x: own.orthant(x).clip(new), target, params)
+
+    def penalty(self, params: Tree) -> Any:
+        terms = self._each(lambda own, x: None if own.l1 is None else (own.l1, x), params)  # type: ignore[arg-type, return-value]
+        return sum(trees.extent(*pair) for pair in terms if pair is not None)
+
+    def point(self, smooth: Point) -> Point:
+        """From the smooth part alone, the whole objective and its working gradient."""
+        params = smooth.params
+        value = smooth.value + jnp.asarray(self.penalty(params)).astype(smooth.value.dtype)
+        return Point(params, value, self._map(Limits.working, smooth.grad, params), smooth.grad)
+
+    def slopes(self, params: Tree) -> tuple[Tree, Tree]:
+        zeros = trees.zeros(params)
+        left = self._map(lambda own, _, x: own.slopes(x)[0], zeros, params)
+        return left, self._map(lambda own, _, x: own.slopes(x)[1], zeros, params)
+
+    def zero_at_edges(self, vector: Tree, params: Tree, unless: Tree) -> Tree:
+        """An entry at an edge keeps its value only where `unless` is not zero."""
+        return self._map(
+            lambda own, v, x, other: jnp.where(own.is_edge(x) & (other == 0), 0, v),
+            vector,
+            params,
+            unless,
+        )
+
+    def restrict(self, direction: Tree, point: Point) -> Tree:
+        """An entry may leave an edge only on the side on which the objective falls."""
+        agrees = self._map(lambda _, d, g: jnp.sign(d) == jnp.sign(g), direction, point.grad)
+        return self.zero_at_edges(direction, point.params, agrees)
+
+    def facing(self, point: Point, direction: Tree) -> Point:
+        grad = self._map(Limits.facing, point.smooth_grad, point.params, direction)
+        return point._replace(grad=grad)
+
+    def room(self, params: Tree, direction: Tree) -> Array:
+        dtype = trees.scalar_dtype(params)
+        sizes = (x.astype(dtype) for x in self._each(Limits.room, params, direction))
+        return functools.reduce(jnp.minimum, sizes) * (1 + LANDING_ULPS * trees.epsilon(params))
+
+    def cut(self, start: Point, step_size: Array, direction: Tree) -> Cut:
+        """`start` is `facing` the direction."""
+        target = trial_params(start.params, step_size, direction)
+        lost = trees.dot(trees.sub(self.clip_step(start.params, target), target), start.grad)
+        share = jnp.where(lost == 0, 1, 1 - lost / (step_size * trees.dot(direction, start.grad)))
+        return Cut(share, self.room(start.params, direction))
+
+    def update(self, params: Tree, target: Tree) -> Tree:
+        """`target - params`, such that the rounded sum of the two lies in the box."""
+
+        def nudge(own: Limits, step: Array, x: Array) -> Array:
+            landed = trees.round_like(trees.add_scaled(x, 1, step), x)
+            inward = jnp.sign(trees.sub(own.clip(landed), landed))
+            return trees.round_like(
+                trees.add_scaled(step, trees.epsilon(x), inward * abs(trees.widen(step))), x
+            )
+
+        return self._map(nudge, trees.round_like(trees.sub(target, params), params), params)
+
+    def pinned(self, params: Tree, answer: Point) -> tuple[Tree, Any]:
+        """Near an answer, entries at an edge follow it, and the L1 term is linear.
+
+        Returns those parameters and that term, to be differentiated.
+        """
+
+        def place(own: Limits, x: Array, at: Array, grad: Array) -> Array:
+            is_low = (at <= own.lower) & ((at < own.upper) | (grad > 0))
+            inside = jnp.where(own.is_edge(at), 0, own.clip(x))
+            return jnp.where(is_low, own.lower, jnp.where(at >= own.upper, own.upper, inside))
+
+        def term(own: Limits, x: Array, at: Array) -> Any:
+            return 0 if own.l1 is None else trees.dot(own.l1 * jnp.sign(trees.widen(at)), x)
+
+        placed = self._map(place, params, answer.params, answer.grad)
+        return placed, sum(self._each(term, placed, answer.params))
+
+
+def feasible_set(sides: Any, params: Tree) -> Feasible | None:
+    """`sides` has a triple (lower, upper, l1) for each leaf, as `_base.prefixes` lays them out."""
+
+    def limits(side: Any, leaf: Array) -> Limits | None:
+        if all(x is None for x in side):
+            return None
+
+        def spread(given: Any, default: float, like: Array) -> Array:
+            given = jnp.asarray(default if given is None else given)
+            return jnp.zeros_like(like) + jnp.broadcast_to(given.astype(like.dtype), like.shape)
+
+        lower, upper, l1 = side
+        weights = None if l1 is None else spread(l1, 0, trees.widen(leaf))
+        return Limits(spread(lower, -jnp.inf, leaf), spread(upper, jnp.inf, leaf), weights)
+
+    found = () if sides is None else tuple(map(limits, sides, jax.tree.leaves(params)))
+    return Feasible(found) if any(x is not None for x in found) else None
