@@ -34,14 +34,18 @@ def finite_or_zero(vector: Array) -> Array:
     return jnp.where(jnp.isfinite(vector), vector, 0)
 
 
-def sizes_of(x: Array, peaks: Array, origin: Array, value: Array, grad: Array, eps: float) -> Array:
+def sizes_of(
+    x: Array, first_sizes: Array, origin: Array, value: Array, grad: Array, eps: float
+) -> Array:
     """Units that keep products in range; results do not otherwise depend on them.
 
     An entry that began at zero may have moved by next to nothing in its true unit, so it is
     given at least the distance over which its slope would show in the value.
     """
     felt = finite_or_zero(eps * abs(value).astype(x.dtype) / abs(grad))
-    sizes = jnp.maximum(jnp.maximum(abs(x), eps**0.5 * peaks), jnp.where(origin == 0, felt, 0))
+    sizes = jnp.maximum(
+        jnp.maximum(abs(x), eps**0.5 * first_sizes), jnp.where(origin == 0, felt, 0)
+    )
     return jnp.where(sizes > 0, sizes, 1)
 
 

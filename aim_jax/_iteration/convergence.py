@@ -32,6 +32,7 @@ MAX_IDLE = 5  # tests without progress
 SHORTER = 0.9  # a Newton step this much shorter than the best is progress, even on x^8
 # A term that goes on for this many steps may be crawling, and is tested all the same.
 PERIOD_STEPS, PERIOD_PER_UNKNOWN = 50, 4
+VANISHING = 1 / 4  # of a value on its way to zero, each Newton step takes at least this
 OVERSHOOT = 1.8  # a ratio above this is the trapezoid rule's sign of a step too long
 
 
@@ -47,7 +48,7 @@ def is_due(method: Method, state: State, is_unseen: Array) -> Array:
     eps = rounding.value_epsilon(point)
     predicted = state.search.step_size * trees.dot(point.grad, state.direction) / 2
     negligible = eps * abs(point.value).astype(predicted.dtype) + rounding.grain(
-        point, monitor.peaks
+        point, monitor.first_sizes
     )
     # A value that only ever falls towards zero has no rounding to reach.
     negligible += eps**2 * monitor.peak_value
@@ -67,27 +68,32 @@ class _Survey(NamedTuple):
     spacing: Array  # of floats at x
     model: newton.Newton
     step: Array  # Newton's
-    rounding_cost: Array  # what rounding the parameters adds to the value
     noise: Array  # in the value
     is_faint: Array  # the promise is within that noise
 
 
 def _survey(objective: Objective, state: State, origin: Array, is_patient: Array) -> _Survey:
-    here, peaks = state.point, state.monitor.peaks
+    here, first_sizes = state.point, state.monitor.first_sizes
     x, eps = flatten(here.params), rounding.value_epsilon(here)
-    grad, edges = flatten(here.grad), None
-    sizes = sizes_of(x, flatten_weights(peaks, here.params), origin, here.value, grad, eps)
+    grad, edges, gaps = flatten(here.grad), None, None
+    sizes = sizes_of(x, flatten_weights(first_sizes, here.params), origin, here.value, grad, eps)
     if objective.feasible is not None:
         parts = here.smooth_grad, *objective.feasible.slopes(here.params)
         edges = Edges(*(sizes * flatten(part) for part in parts))
-    spacing = flatten_weights(rounding.spacing(here.params, peaks), here.params)
+        gaps = [
+            flatten_weights(x, here.params) / sizes for x in objective.feasible.gaps(here.params)
+        ]
+    spacing = flatten_weights(rounding.spacing(here.params, first_sizes), here.params)
     product = objective.linearize(here.params, sizes)[2]
-    model = newton.measure(product, sizes * grad, here.value, edges, eps, is_patient)
-    rounding_cost = jnp.sum((jnp.sqrt(model.diagonal) * (spacing / sizes)) ** 2)
+    model = newton.measure(product, sizes * grad, here.value, edges, gaps, eps, is_patient)
+    # Only a value on its way to zero has need of sizes that the parameters no longer have.
+    is_vanishing = model.promise > VANISHING * abs(here.value)
+    grains = jnp.where(is_vanishing, spacing, epsilons(here.params) * abs(x))
+    rounding_cost = jnp.sum((jnp.sqrt(model.diagonal) * (grains / sizes)) ** 2)
     noise = rounding.noise_at_minimum(here.value, eps, rounding_cost) + state.search.noise
     is_faint = (model.promise <= noise) & jnp.isfinite(noise)
     step = finite_or_zero(sizes * model.step)
-    return _Survey(x, sizes, spacing, model, step, rounding_cost, noise, is_faint)
+    return _Survey(x, sizes, spacing, model, step, noise, is_faint)
 
 
 class _WayOut(NamedTuple):
@@ -142,7 +148,8 @@ def _try_to_refute(
     is_sound = line.is_finite & (line.drop >= -survey.noise)
 
     drift = survey.model.drift(finite_or_zero(product(survey.model.probe)))
-    is_exact = drift**2 * survey.model.promise <= FINAL_ULPS**2 * survey.rounding_cost
+    spacing_cost = jnp.sum((jnp.sqrt(survey.model.diagonal) * (survey.spacing / survey.sizes)) ** 2)
+    is_exact = drift**2 * survey.model.promise <= FINAL_ULPS**2 * spacing_cost
     holds = jnp.where(is_patient, drift <= PATIENT_DRIFT, (drift <= DRIFT) & is_exact)
     # With no curvature at the minimum, as in x^4, it never holds, but the step vanishes.
     holds |= jnp.all(abs(survey.step) <= survey.spacing / epsilons(here.params) ** 0.25)
@@ -165,11 +172,13 @@ def _weigh(state: State, evidence: Evidence, survey: _Survey) -> tuple[Evidence,
         abs(x) * trees.reciprocal(survey.spacing) for x in (survey.step, evidence.best_step)
     )
     is_shorter = reach.max() < SHORTER * best.max()
-    grain = rounding.grain(state.point, state.monitor.peaks)
+    grain = rounding.grain(state.point, state.monitor.first_sizes)
     is_lower = value < evidence.best_value - survey.noise - grain
 
     is_outward = jnp.any((reach >= reach.max() / 2) & (survey.step * jnp.sign(survey.x) > 0))
-    is_fading = survey.model.promise <= survey.noise + eps**2 * state.monitor.peak_value
+    is_vanishing = abs(value) <= eps**2 * state.monitor.peak_value
+    is_vanishing &= abs(value) <= (1 - VANISHING) * evidence.best_value
+    is_fading = (survey.model.promise <= survey.noise) | is_vanishing
     is_soaring = (reach.max() * eps**2 > best.max()) & (best.max() > 0)
     is_running_off = is_outward & ~is_shorter & (is_fading | is_soaring)
     has_progressed = is_shorter | (is_lower & ~is_running_off)

@@ -4,7 +4,7 @@ Vectors are flat, and in units of each parameter's size, as in `curvature`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +12,7 @@ from jax import Array
 from aim_jax._base import curvature, trees
 from aim_jax._base.curvature import Edges, Product, mix, times
 from aim_jax._base.hessian import conjugate_gradients
+from aim_jax._step.feasible import LANDING_ULPS
 
 # In a curved objective, a curvature this many roundings of its terms may be only those.
 DOUBTFUL_ULPS = 1000
@@ -32,12 +33,21 @@ class Newton(NamedTuple):
 
 
 def measure(
-    product: Product, grad: Array, value: Array, edges: Edges | None, eps: float, by_entry: Array
+    product: Product,
+    grad: Array,
+    value: Array,
+    edges: Edges | None,
+    gaps: Any,
+    eps: float,
+    by_entry: Array,
 ) -> Newton:
-    """`by_entry` asks for the drift of H's own entries, not that of each conjugate curvature."""
+    """`gaps` are those down and up to the box.
+
+    `by_entry` asks for the drift of H's own entries, not that of each conjugate curvature.
+    """
     size = abs(value).astype(grad.dtype)
     if len(grad) <= curvature.SWEEP_LIMIT:
-        return _by_sweep(product, grad, size, edges, eps, by_entry)
+        return _by_sweep(product, grad, size, edges, gaps, eps, by_entry)
     is_free = (
         jnp.ones_like(grad, bool) if edges is None else (edges.left == edges.right) | (grad != 0)
     )
@@ -45,7 +55,13 @@ def measure(
 
 
 def _by_sweep(
-    product: Product, grad: Array, size: Array, edges: Edges | None, eps: float, by_entry: Array
+    product: Product,
+    grad: Array,
+    size: Array,
+    edges: Edges | None,
+    gaps: Any,
+    eps: float,
+    by_entry: Array,
 ) -> Newton:
     found = curvature.sweep(product, grad, eps, edges)
     is_free, terms = jnp.ones_like(grad, bool), abs(grad)
@@ -86,11 +102,43 @@ def _by_sweep(
     cautious = jnp.where(found.diagonal > 0, units**2, weights**2)
     if edges is not None:
         inverse += jnp.diag(jnp.where(is_free, 0, cautious))
+    step = -mix(pulls, basis) if gaps is None else _within(basis, pulls, gaps[0], gaps[1], eps)
     is_dead = found.is_dead & is_free & (grad == 0)
     return Newton(
-        -mix(pulls, basis), promise, jnp.where(is_free, found.diagonal, 0), concave, is_dead,
+        step, promise, jnp.where(is_free, found.diagonal, 0), concave, is_dead,
         probe, drift, inverse, cautious, jnp.int32(len(grad)),
     )  # fmt: skip
+
+
+def _within(basis: Array, pulls: Array, down: Array, up: Array, eps: float) -> Array:
+    """Walk towards the model's minimum, and keep each entry at the edge that it meets.
+
+    Merely clipping the step would leave the floor of a narrow valley.
+    """
+    index = jnp.arange(len(pulls))
+
+    def shares(at: Array, rest: Array) -> Array:
+        """Of the rest of the way, until each edge."""
+        return jnp.where(rest == 0, jnp.inf, jnp.where(rest > 0, up - at, down + at) / abs(rest))
+
+    def meets_an_edge(now: tuple[Array, Array, Array, Array]) -> Array:
+        basis, pulls, at, is_kept = now
+        return jnp.any((shares(at, -mix(pulls, basis)) < 1) & ~is_kept)
+
+    def walk(now: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        basis, pulls, at, is_kept = now
+        rest = -mix(pulls, basis)
+        each = jnp.where(is_kept, jnp.inf, jnp.nan_to_num(shares(at, rest), nan=jnp.inf))
+        share, is_met = jnp.clip(each.min(), 0, 1), index == jnp.argmin(each)
+        column = trees.normalize(times(basis, is_met.astype(basis.dtype)))
+        basis = jnp.where(is_met[None], 0, basis - column[:, None] * mix(column, basis)[None])
+        pulls = (1 - share) * (pulls - column * jnp.sum(column * pulls))
+        edge = jnp.where(rest > 0, up, -down) * (1 + LANDING_ULPS * eps)
+        return basis, pulls, jnp.where(is_met, edge, at + share * rest), is_kept | is_met
+
+    first = basis, pulls, jnp.zeros_like(pulls), jnp.zeros_like(pulls, bool)
+    basis, pulls, at, _ = trees.while_loop(meets_an_edge, walk, first)
+    return at - mix(pulls, basis)
 
 
 def _by_conjugate_gradients(

@@ -28,12 +28,19 @@ class Monitor(NamedTuple):
     best_grad_norm: Array
     idleness: Array
     peak_value: Array  # the largest |f| so far
-    peaks: Tree  # the largest |x| so far
+    first_sizes: Tree  # of each entry, the first |x| that was not zero
     horizon: Array  # parameters beyond this have run away
 
 
 def _sizes(params: Tree) -> Tree:
     return jax.tree.map(jnp.abs, trees.widen(params))
+
+
+def _first_sizes(monitor: Monitor, point: Point) -> Tree:
+    """Not the largest: a parameter may be thrown forty orders out, and come back."""
+    return jax.tree.map(
+        lambda old, new: jnp.where(old > 0, old, new), monitor.first_sizes, _sizes(point.params)
+    )
 
 
 def _end_of_range(leaf: Array) -> float:
@@ -77,7 +84,7 @@ def observe(
         jnp.where(is_flatter, grad_norm, monitor.best_grad_norm),
         idleness,
         jnp.maximum(monitor.peak_value, abs(value)),
-        jax.tree.map(jnp.maximum, monitor.peaks, _sizes(point.params)),
+        _first_sizes(monitor, point),
         monitor.horizon,
     )
     return monitor, is_negligible | verdict.failed, verdict.failed | (restart & is_negligible)
@@ -85,8 +92,8 @@ def observe(
 
 def refresh(monitor: Monitor, point: Point) -> Monitor:
     """After a stopping test, which keeps its own count of what leads nowhere."""
-    peaks = jax.tree.map(jnp.maximum, monitor.peaks, _sizes(point.params))
-    return monitor._replace(idleness=jnp.zeros_like(monitor.idleness), peaks=peaks)
+    first_sizes = _first_sizes(monitor, point)
+    return monitor._replace(idleness=jnp.zeros_like(monitor.idleness), first_sizes=first_sizes)
 
 
 def has_stalled(monitor: Monitor) -> Array:

@@ -79,7 +79,14 @@ def _advance(
         start = feasible.facing(start, state.direction)
         cut = feasible.cut(start, state.search.step_size, state.direction)
     verdict = linesearch.judge(
-        method.search, state.search, start, trial, monitor.peak_value, monitor.peaks, is_newton, cut
+        method.search,
+        state.search,
+        start,
+        trial,
+        monitor.peak_value,
+        monitor.first_sizes,
+        is_newton,
+        cut,
     )
     moved = verdict.accepted & is_trial
     point, aux = trees.where(moved | is_first, (trial, aux), (state.point, state.aux))

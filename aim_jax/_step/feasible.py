@@ -111,6 +111,12 @@ class Feasible(NamedTuple):
         left = self._map(lambda own, _, x: own.slopes(x)[0], zeros, params)
         return left, self._map(lambda own, _, x: own.slopes(x)[1], zeros, params)
 
+    def gaps(self, params: Tree) -> tuple[Tree, Tree]:
+        """How far one step may move each entry down, and up."""
+        far = jax.tree.map(lambda x: jnp.full_like(x.real, jnp.inf), trees.widen(params))
+        down = self._map(lambda own, _, x: trees.sub(x, own.orthant(x).lower), far, params)
+        return down, self._map(lambda own, _, x: trees.sub(own.orthant(x).upper, x), far, params)
+
     def zero_at_edges(self, vector: Tree, params: Tree, unless: Tree) -> Tree:
         """An entry at an edge keeps its value only where `unless` is not zero."""
         return self._map(

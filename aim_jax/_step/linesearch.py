@@ -87,18 +87,18 @@ def judge(
     start: Point,
     trial: Point,
     peak_value: Array,
-    peaks: Tree = None,
+    first_sizes: Tree = None,
     is_newton: ArrayLike = False,
     cut: Cut | None = None,
 ) -> Verdict:
     """Judge the trial at `search.step_size`.
 
-    `peak_value` and `peaks` are the largest |f| and |x| accepted so far. A Newton step has a
+    `peak_value` is the largest |f| accepted so far. A Newton step has a
     length of its own, so the unit rule judges it whatever the settings.
     """
     size, dtype, num_trials = search.step_size, search.step_size.dtype, search.num_trials + 1
     line = measure(start, trial, size, settings.acceptance)
-    eps, grain = rounding.value_epsilon(start, trial), rounding.grain(start, peaks)
+    eps, grain = rounding.value_epsilon(start, trial), rounding.grain(start, first_sizes)
     noise = rounding.estimated_noise(start, line, eps, grain, peak_value) + search.noise
     boldness = (2 << jnp.minimum(search.num_trials, MAX_DOUBLINGS)).astype(dtype)
     eta = jnp.asarray(settings.eta).astype(dtype)

@@ -16,22 +16,24 @@ def value_epsilon(*points: Point) -> float:
     return trees.epsilon([(point.value, point.grad) for point in points])
 
 
-def spacing(params: Tree, peaks: Tree = None) -> Tree:
+def spacing(params: Tree, first_sizes: Tree = None) -> Tree:
     """About the spacing of floats at each entry.
 
-    Zero has no size to take roundings of, so an entry on its way there recalls its largest size.
+    Zero has no size to take roundings of, so an entry on its way there recalls its first size.
     """
 
-    def at(x: Array, peak: Array | None = None) -> Array:
+    def at(x: Array, first: Array | None = None) -> Array:
         eps, size = trees.epsilon(x), abs(trees.widen(x))
-        return eps * (size if peak is None else size + trees.epsilon(size) * peak)
+        return eps * (size if first is None else size + trees.epsilon(size) * first)
 
-    return jax.tree.map(at, params) if peaks is None else jax.tree.map(at, params, peaks)
+    return (
+        jax.tree.map(at, params) if first_sizes is None else jax.tree.map(at, params, first_sizes)
+    )
 
 
-def grain(point: Point, peaks: Tree) -> Array:
+def grain(point: Point, first_sizes: Tree) -> Array:
     """How much the value changes, to first order, when the parameters are rounded."""
-    return trees.extent(point.grad, spacing(point.params, peaks))
+    return trees.extent(point.grad, spacing(point.params, first_sizes))
 
 
 def estimated_noise(start: Point, line: Line, eps: float, grain: Array, peak_value: Array) -> Array:

@@ -6,7 +6,6 @@ solved again with the damping that shortens it as much.
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,11 +21,9 @@ from aim_jax.inertia._base import Proposal, Term, Trajectory
 from aim_jax.inertia._dense import UNROLL_LIMIT
 
 MATRIX_LIMIT = 500  # unknowns; above this, J is used through products only
-FIRST_DAMPING = float(os.environ.get("L0", 1e-2))
-MOST_RELIEF = float(
-    os.environ.get("MR", 10)
-)  # one step that goes as predicted divides the damping by this
-CAUTION = float(os.environ.get("CA", 1))
+FIRST_DAMPING = 0.01
+MOST_RELIEF = 10  # one step that goes as predicted divides the damping by this
+FADE = 0.5  # of a column's remembered length, with each step, so that a wild start is forgotten
 LEAST_DAMPING_ULPS = 4  # with less, rounding could make the matrix indefinite
 DIAGONAL_SAMPLES = 4  # random products, for the diagonal of a J'J that is not formed
 INNER_RTOL, INNER_PRODUCTS = 0.01, 250
@@ -55,7 +52,7 @@ class Model(NamedTuple):
 
 class _State(NamedTuple):
     matrix: Array | None
-    lengths: Array  # the longest that each column of J has been (More)
+    lengths: Array  # the longest that each column of J has lately been (More)
     sizes: Array  # the largest that each parameter has been; inf if it began at zero
     damping: Array  # for a whole step
     stiffness: Array  # p.g / p.Dp of the whole step
@@ -114,11 +111,14 @@ class GaussNewton(Term):
             matrix = jnp.where(model.is_new, model.matrix, state.matrix)  # type: ignore[arg-type]
             eye = jnp.eye(len(grad), dtype=grad.dtype)
             lengths = jnp.sqrt(jnp.sum(jnp.where(eye > 0, matrix, 0), axis=0))
-        lengths = jnp.maximum(lengths, jnp.where(trajectory.restart, 0, state.lengths))
+        lengths = jnp.maximum(
+            lengths,
+            jnp.where(trajectory.restart, 0, state.lengths * jnp.where(model.is_new, FADE, 1)),
+        )
         sizes = jnp.maximum(state.sizes, abs(flatten(trajectory.params)))
         # A parameter that hardly matters yet would be thrown far, and matter even less. So
         # moving one by its own size costs at least as much as the whole misfit.
-        misfit = jnp.sqrt(CAUTION * 2 * model.value.astype(grad.dtype))
+        misfit = jnp.sqrt(2 * model.value.astype(grad.dtype))
         units = trees.reciprocal(jnp.maximum(lengths, misfit / sizes))
         units = units if model.is_free is None else jnp.where(model.is_free, units, 0)
 

@@ -208,7 +208,7 @@ def test_derivatives_match_differences():
         got = solve(misfit, np.zeros(8), (DESIGN, seen), bounds=(lower, upper), l1=l1)
         return jnp.append(got.params, got.value)
 
-    inputs = np.append(SEEN, [-0.1, 0.12, 1.5])
+    inputs = np.append(SEEN, [-0.1, 0.12, 2.5])
     x = np.asarray(answer(inputs))[:8]
     assert {-0.1, 0.12, 0} < set(x)
     wanted = np.array([(answer(inputs + h) - answer(inputs - h)) / 2e-6 for h in 1e-6 * np.eye(33)])

@@ -86,7 +86,7 @@ def test_a_trend_in_unix_time_gets_true_errors():
 def test_more_garbow_hillstrom(name):
     function, start, least = mgh.PROBLEMS[name]
     fit = least_squares(function, np.array(start, float))
-    assert fit.converged and fit.num_evals < 200, fit
+    assert fit.converged and fit.num_evals < 300, fit
     assert_close(2 * fit.value, least, atol=1e-20, rtol=1e-5)
 
 

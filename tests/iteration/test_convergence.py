@@ -153,3 +153,12 @@ def test_differences_give_the_same_verdicts_with_no_warning(run):
     for name in ("kink", "kinked valley", "saddle", "collinear"):
         fun, start, wanted, _ = POINTS[name]
         assert Status(run(fun, start)[1]).name == wanted, name
+
+
+def test_a_parameter_that_was_once_vast_is_still_told_from_zero():
+    t = np.linspace(1, 30, 30)
+    residuals = lambda p: p[0] * (t + p[1]) ** -p[2] - 700 * (t + 12) ** -1.3
+    for start in ([594, 305, 14.5], [1e20, 12, 1.3]):
+        fit = aim_jax.least_squares(residuals, np.array(start))
+        assert fit.converged
+        assert_close(fit.params, np.array([700, 12, 1.3]))
