@@ -1,6 +1,7 @@
 """The problems that the benchmarks and some tests solve."""
 
 import csv
+import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -68,6 +69,29 @@ def peak_batch(size: int = 8192, seed: int = 0) -> Workload:
 
 
 BATCHES = {"logistic": logistic_batch, "Rosenbrock": rosenbrock_batch, "peak fit": peak_batch}
+
+
+def _network(layers: list[Any], t: Array) -> Array:
+    hidden = t[None]
+    for weights, bias in layers[:-1]:
+        hidden = jnp.tanh(hidden @ weights + bias)
+    return (hidden @ layers[-1][0] + layers[-1][1])[0]
+
+
+def oscillator_loss(layers: list[Any], times: Array) -> Array:
+    """The residual of u'' + 4 u' + 100 u = 0, from u = 1 at rest."""
+    position = functools.partial(_network, layers)
+    speed = jax.grad(position)
+    residuals = jax.vmap(lambda t: (jax.grad(speed)(t) + 4 * speed(t)) / 100 + position(t))(times)
+    return jnp.mean(residuals**2) + (position(times[0]) - 1) ** 2 + (speed(times[0]) / 10) ** 2
+
+
+def network(seed: int = 0) -> Workload:
+    """A tanh network of 1-20-20-1, which has 481 unknowns, at 200 points."""
+    rng = np.random.default_rng(seed)
+    shapes = (1, 20), (20, 20), (20, 1)
+    layers = [(rng.normal(size=x) * (2 / sum(x)) ** 0.5, np.zeros(x[1])) for x in shapes]
+    return Workload(oscillator_loss, jax.tree.map(jnp.asarray, layers), (jnp.linspace(0, 1, 200),))
 
 
 def paper_rows() -> list[dict[str, float]]:

@@ -198,3 +198,13 @@ def count_loop(count: int, body: Callable[[tuple[Array, Any]], Any], carry: Any)
         return k, vary(carry, axes)
 
     return lax.while_loop(lambda now: now[0] < count, step, (jnp.int32(0), vary(carry, axes)))[1]
+
+
+def decided(*flags: Array) -> tuple[Array, ...]:
+    """The same flags, computed once.
+
+    XLA repeats cheap work in every kernel that uses it, but not what ends in a square root.
+    """
+    code = sum(jnp.where(flag, np.float32(2**k), np.float32(0)) for k, flag in enumerate(flags))
+    bits = (jnp.sqrt(code * (code + 0.5))).astype(jnp.int32)
+    return tuple(bits & (1 << k) > 0 for k in range(len(flags)))

@@ -19,6 +19,7 @@ from aim_jax._results.solution import History, Solution
 from aim_jax._run.history import Watch, record
 from aim_jax._run.problem import Problem, Split
 from aim_jax._run.simd import map_last
+from aim_jax._run.sums import as_products
 from aim_jax._step.feasible import Feasible
 from aim_jax.inertia._dense import UNROLL_LIMIT
 
@@ -74,6 +75,10 @@ class Batch:
     def _blank_inputs(self) -> list[Any]:
         return jax.eval_shape(lambda x: Split(x.blank_row(), x.shared).merge(), self.inputs)
 
+    def _vmap(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """For a function that calls the objective."""
+        return as_products(jax.vmap(function)) if self.platform == "cpu" else jax.vmap(function)
+
     def _each_lane(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return map_last(function) if self._axis else jax.vmap(function)
 
@@ -113,7 +118,7 @@ class Batch:
             return trip.tell(self.method, objective, *rest)
 
         params = self._each_lane(trip.ask)(states, boxes)
-        evaluate = jax.vmap(lambda rows, params: self._objective(rows).evaluate_trial(params))
+        evaluate = self._vmap(lambda rows, params: self._objective(rows).evaluate_trial(params))
         trial, *rest = self._to_lanes(evaluate(rows, self._from_lanes(params)))
         trial = trial._replace(params=params)
         return self._each_lane(tell)(self._to_lanes(rows), boxes, states, trial, *rest)
@@ -153,7 +158,7 @@ class Batch:
             return trees.where(state.status == TESTING, tested, state)
 
         def test_all() -> State:
-            tested = jax.vmap(test)(self.inputs.rows(problems), states)
+            tested = self._vmap(test)(self.inputs.rows(problems), states)
             return trees.vary(tested, trees.varying_axes(states))
 
         return lax.cond(jnp.any(states.status == TESTING), test_all, lambda: states)

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,21 @@ def bind(eqn: Any, inputs: Sequence[Any]) -> list[Any]:
     with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
         outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
     return outputs if eqn.primitive.multiple_results else [outputs]
+
+
+def interpret(traced: Any, inputs: Sequence[Any], apply: Callable[..., list[Any]]) -> list[Any]:
+    """Evaluate a closed jaxpr with `apply(eqn, inputs)`, also inside its jitted calls."""
+    jaxpr = traced.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, core.Literal) else values[var]
+
+    for eqn in jaxpr.eqns:
+        given, is_call = list(map(read, eqn.invars)), eqn.primitive.name == "jit"
+        results = interpret(eqn.params["jaxpr"], given, apply) if is_call else apply(eqn, given)
+        values.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def _open(jaxpr: Any) -> Any:

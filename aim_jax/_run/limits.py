@@ -10,7 +10,7 @@ from jax import Array
 from aim_jax._base.checks import check_memory
 
 # The lanes' data, state and intermediates should stay near a core's cache, or fill an accelerator.
-CPU_BYTES, CPU_MAX_LANES = 2**21, 128
+CPU_BYTES, CPU_MAX_LANES = 2**21, 256
 ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES = 2**29, 2**16
 SIMD_LANES = 8
 # A large shared argument is read once for all lanes, which repays lanes that miss the cache.

@@ -6,6 +6,7 @@ Primitives without a rule here still go through `jax.vmap`, so the result is the
 serves the solver's own arithmetic; the user's objective always runs under plain `jax.vmap`.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
+
+from aim_jax._run import jaxprs
 
 _ELEMENTWISE = frozenset(
     """abs add and complex conj convert_element_type div eq floor ge gt imag integer_pow is_finite
@@ -34,13 +37,10 @@ def _apply(eqn: Any, inputs: list[Array], lanes: int) -> list[Array]:
     axes = [-1 if jnp.ndim(x) > rank else None for x, rank in zip(inputs, ranks, strict=True)]
 
     def bind(*inputs: Array) -> list[Array]:
-        outputs = eqn.primitive.bind(*inputs, **params)
-        return outputs if eqn.primitive.multiple_results else [outputs]
+        return jaxprs.bind(eqn, inputs)
 
     if not any(axes):
         return bind(*inputs)
-    if name == "jit":
-        return _evaluate(params["jaxpr"], inputs, lanes)
     shape = eqn.outvars[0].aval.shape if eqn.outvars else ()
     if name in _ELEMENTWISE:
         return bind(
@@ -59,20 +59,6 @@ def _apply(eqn: Any, inputs: list[Array], lanes: int) -> list[Array]:
     return jax.vmap(bind, in_axes=axes, out_axes=-1)(*inputs)
 
 
-def _evaluate(traced: Any, inputs: Sequence[Array], lanes: int) -> list[Array]:
-    jaxpr = traced.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
-
-    def read(var: Any) -> Array:
-        return var.val if isinstance(var, core.Literal) else values[var]
-
-    for eqn in jaxpr.eqns:
-        values.update(
-            zip(eqn.outvars, _apply(eqn, list(map(read, eqn.invars)), lanes), strict=True)
-        )
-    return list(map(read, jaxpr.outvars))
-
-
 def map_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """Map `function` over the last axis of every leaf."""
 
@@ -81,7 +67,8 @@ def map_last(function: Callable[..., Any]) -> Callable[..., Any]:
         lanes = leaves[0].shape[-1]
         one = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[:-1]), args)
         traced, like = jax.make_jaxpr(function, return_shape=True)(*one)
-        outputs = jax.tree.unflatten(jax.tree.structure(like), _evaluate(traced, leaves, lanes))
+        results = jaxprs.interpret(traced, leaves, functools.partial(_apply, lanes=lanes))
+        outputs = jax.tree.unflatten(jax.tree.structure(like), results)
         return jax.tree.map(lambda x, y: _spread(x, range(y.ndim), y.shape, lanes), outputs, like)
 
     return mapped

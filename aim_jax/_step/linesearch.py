@@ -119,16 +119,21 @@ def judge(
 
     # The longer steps that noise may have spoilt deserve another try.
     is_jolt = (search.bracket.high < jnp.inf) & rounding.is_jolt(line, noise, eps, peak_value)
-    shown = jnp.where(is_jolt, rounding.VALUE_ULPS * -line.drop, search.noise)
     too_long = ~line.is_finite | (is_visible & ~ruling.is_good & ~is_jolt)
     if cut is not None:
         too_long |= ~is_visible & (cut.share < CUT_SHORT)
-    bracket = search.bracket._replace(high=jnp.where(is_jolt, jnp.inf, search.bracket.high))
-    bracket = bracket.after(size, too_long)
 
-    is_spent = bracket.is_spent(size) | is_last
+    def bracket_after(is_jolt: Array, too_long: Array) -> Bracket:
+        high = jnp.where(is_jolt, jnp.inf, search.bracket.high)
+        return Bracket(search.bracket.low, high).after(size, too_long)
+
+    is_spent = bracket_after(is_jolt, too_long).is_spent(size) | is_last
     if not settings.is_thorough:
         is_spent |= too_long & line.is_finite & (line.descent <= grain) & (num_trials > 2)
+    accepted, is_spent, is_jolt, too_long = trees.decided(accepted, is_spent, is_jolt, too_long)
+
+    bracket = bracket_after(is_jolt, too_long)
+    shown = jnp.where(is_jolt, rounding.VALUE_ULPS * -line.drop, search.noise)
     largest = float(jnp.finfo(dtype).max)
     following = jnp.minimum(bracket.following(size, line, ruling.shrink, boldness), largest)
     if cut is not None:
