@@ -3,15 +3,21 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import batches, measure, singles
+from benchmarks import batches, bounded, fits, measure, singles
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--data", type=Path, help="a folder of LIBSVM files")
 SECTIONS = {
     "batches": lambda _: batches.run(),
+    "float32": lambda _: batches.run_float32(),
+    "small": lambda _: batches.run_small(),
     "singles": singles.run,
-    "small": lambda _: singles.run_small(),
+    "network": lambda _: singles.run_network(),
+    "waiting": lambda _: singles.run_waiting(),
     "sparse": singles.run_sparse,
+    "l1": bounded.run_l1,
+    "boxes": lambda _: bounded.run_boxes(),
+    "fits": lambda _: fits.run(),
 }
 parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
 options = parser.parse_args()

@@ -1,15 +1,19 @@
 """Batches of small problems, beside the peers."""
 
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 from jax import lax
 
 import aim_jax
+from aim_jax._run.threads import available_cores
 from benchmarks import peers
 from benchmarks.measure import Timing, geometric_mean, print_table, race
 from benchmarks.workloads import BATCHES, GTOL, Workload
@@ -24,7 +28,10 @@ CHUNK = 64
 # Optimistix never stops on a problem that it cannot finish, and the whole batch waits. This cap
 # is above what any solver needs on these problems, so it only saves the peers time.
 MAX_EVALS = 300
-OURS, BASELINE, ALONE = "aim_jax", "optax.lbfgs, vmap", "its evaluations alone"
+OURS, JITTED, ONE_THREAD = "aim_jax", "aim_jax in jax.jit", "aim_jax, threads=1"
+BASELINE, ALONE, SPLIT = "optax.lbfgs, vmap", "its evaluations alone", "the fastest peer on threads"
+SMALL_SIZES = 16, 256
+FLOAT32_TOLERANCE = 1e-4  # of Optimistix
 
 
 def ours(workload: Workload, **options: Any) -> peers.Result:
@@ -32,65 +39,105 @@ def ours(workload: Workload, **options: Any) -> peers.Result:
     return solution.params, solution.num_evals
 
 
+def over_batch(one: Callable[[Any], Any], chunk: int | None) -> Callable[[Any], Any]:
+    return jax.jit(functools.partial(lax.map, one, batch_size=chunk) if chunk else jax.vmap(one))
+
+
 def mapped(peer: Callable[..., Any], workload: Workload, chunk: int | None) -> Callable[[], Any]:
-    def one(problem: Any) -> Any:
-        return peer(workload.fun, *problem, max_evals=MAX_EVALS)
-
-    many = functools.partial(lax.map, one, batch_size=chunk) if chunk else jax.vmap(one)
-    return functools.partial(jax.jit(many), workload[1:])
+    many = over_batch(lambda problem: peer(workload.fun, *problem, max_evals=MAX_EVALS), chunk)
+    return functools.partial(many, workload[1:])
 
 
-def _evaluations_alone(workload: Workload, count: int) -> Callable[[], Any]:
-    """As many evaluations for each problem as we average, in chunks, with no solver."""
-
-    def one(problem: Any) -> Any:
-        def evaluate(_: Any, carry: Any) -> Any:
-            value, grad = jax.value_and_grad(workload.fun)(carry[0], *problem[1])
-            return carry[0] - 1e-9 * grad, carry[1] + value
-
-        return lax.fori_loop(0, count, evaluate, (problem[0], 0.0))
-
-    return functools.partial(
-        jax.jit(lambda each: lax.map(one, each, batch_size=CHUNK)), workload[1:]
-    )
+def both_ways(name: str, one: Callable[[Any], Any], batch: Any) -> dict[str, Any]:
+    return {
+        f"{name}, {way}": functools.partial(over_batch(one, chunk), batch)
+        for way, chunk in (("vmap", None), (f"chunks of {CHUNK}", CHUNK))
+        if chunk is None or len(jax.tree.leaves(batch)[0]) > chunk
+    }
 
 
-def share_solved(workload: Workload, params: Any) -> float:
-    grads = jax.vmap(jax.grad(workload.fun))(params, *workload.args)
-    return float(jnp.mean(jnp.linalg.norm(grads, axis=1) <= GTOL))
+def _peers(workload: Workload) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, peer in PEERS.items():
+        run = functools.partial(peer, workload.fun, max_evals=MAX_EVALS)
+        found |= both_ways(name, lambda problem, run=run: run(*problem), workload[1:])
+    return found
 
 
-def _rows(name: str, workload: Workload, timings: dict[str, Timing]) -> Iterator[list[str]]:
-    for solver, timing in timings.items():
-        row = [name, solver, f"{1000 * timing.seconds:,.0f}", f"{timing.compile_seconds:.1f}"]
-        if solver == ALONE:
-            yield [*row, "", ""]
-        else:
-            params, evals = timing.result
-            yield [*row, f"{np.mean(evals):.1f}", f"{share_solved(workload, params):.2%}"]
+def on_threads(contestant: Any) -> Callable[[], Any]:
+    """The same peer, with its batch split over as many threads as we use."""
+    count, (batch,) = available_cores(), contestant.args
+    parts = [jax.tree.map(lambda x, k=k: x[k::count], batch) for k in range(count)]
 
-
-def run() -> None:
+    def run() -> None:
     rows, ratios = [], {}
     for name, make in BATCHES.items():
-        workload = make()
-        contestants: dict[str, Any] = {OURS: functools.partial(ours, workload)}
-        for peer_name, peer in PEERS.items():
-            contestants[f"{peer_name}, vmap"] = mapped(peer, workload, None)
-            contestants[f"{peer_name}, chunks of {CHUNK}"] = mapped(peer, workload, CHUNK)
-        # Another lane count is another program, so the timed one is still compiled afresh.
-        count = round(float(ours(workload, lanes=CHUNK)[1].mean()))
-        timings = race(contestants | {ALONE: _evaluations_alone(workload, count)})
+        theirs = _peers(workload := make())
+        in_jit = jax.jit(lambda problem, fun=workload.fun: ours(Workload(fun, *problem)))
+        contestants = {
+            OURS: functools.partial(ours, workload),
+            JITTED: functools.partial(in_jit, workload[1:]),
+            ONE_THREAD: functools.partial(ours, workload, threads=1),
+        }
+        timings = race(contestants | theirs, rounds=1)
         rows += _rows(name, workload, timings)
-        best = min(timings[peer].seconds for peer in contestants if peer != OURS)
-        ratios[name] = np.array([timings[BASELINE].seconds, best]) / timings[OURS].seconds
+        best, count = fastest(timings, theirs), round(float(timings[OURS].result[1].mean()))
+        others = {SPLIT: on_threads(theirs[best]), ALONE: _evaluations_alone(workload, count)}
+        final = race(contestants | {x: theirs[x] for x in (best, BASELINE)} | others)
+        us, them = final[OURS].seconds, final[best].seconds
+        ratios[name] = [
+            them / us,
+            them / final[JITTED].seconds,
+            final[SPLIT].seconds / us,
+            final[BASELINE].seconds / us,
+            final[ONE_THREAD].seconds / us,
+            final[ALONE].seconds / final[JITTED].seconds,
+        ]
     header = ["workload", "solver", "ms", "compile s", "evaluations", "solved"]
-    print_table("Batches", header, rows)
-    ratios["geometric mean"] = np.array(
-        [geometric_mean(x) for x in zip(*ratios.values(), strict=True)]
-    )
+    print_table("Batches, one round to find the fastest peer", header, rows)
+    header = ["the fastest peer", "it, with us in jit", SPLIT, BASELINE, ONE_THREAD]
+    title = "Batches: their time over ours"
+    print_ratios(title, ["workload", *header, "evaluations alone, with us in jit"], ratios)
+
+
+def run_small() -> None:
+    ratios: dict[str, list[float]] = {name: [] for name in BATCHES}
+    for (name, make), size in itertools.product(BATCHES.items(), SMALL_SIZES):
+        theirs = _peers(workload := make(size))
+        best = fastest(race(theirs, rounds=1), theirs)
+        timings = race({OURS: functools.partial(ours, workload), best: theirs[best]})
+        ratios[name].append(timings[best].seconds / timings[OURS].seconds)
+    print_ratios("Small batches: the fastest peer's time over ours", ["", *map(str, SMALL_SIZES)], ratios)
+
+
+def _float32_row(workload: Workload) -> list[Any]:
+    solver = optimistix.BFGS(rtol=FLOAT32_TOLERANCE, atol=FLOAT32_TOLERANCE)
+
+    def one(problem: Any) -> Any:
+        fun = lambda x, args: workload.fun(x, *args)  # noqa: E731
+        return optimistix.minimise(fun, solver, *problem, max_steps=MAX_EVALS, throw=False).value
+
+    def error(params: Any) -> str:
+        """From the minimum that float64 reaches from there."""
+        wide = np.asarray(params, float)
+        best = aim_jax.solve(workload.fun, wide, workload.args, in_axes=0).params
+        errors = np.linalg.norm(wide - best, axis=1) / np.linalg.norm(best, axis=1)
+        return f"{np.median(errors):.0e}, {errors.max():.0e}"
+
+    with jax.enable_x64(False):
+        narrow = jax.tree.map(lambda x: jnp.asarray(np.asarray(x, "float32")), workload[1:])
+        theirs = both_ways("Optimistix BFGS", one, narrow)
+        timings = race({OURS: lambda: aim_jax.solve(workload.fun, *narrow, in_axes=0)} | theirs)
+    us, them = timings[OURS], timings[fastest(timings, theirs)]
+    converged = f"{np.mean(us.result.converged):.1%}"
+    return [them.seconds / us.seconds, converged, error(us.result.params), error(them.result)]
+
+
+def run_float32() -> None:
+    rows = {name: _float32_row(make()) for name, make in BATCHES.items()}
+    rows["geometric mean"] = [geometric_mean(row[0] for row in rows.values()), "", "", ""]
     print_table(
-        "Batches: our speed as a multiple of theirs",
-        ["workload", BASELINE, "the fastest peer, however few it solves"],
-        ([name, *(f"{ratio:.1f}" for ratio in pair)] for name, pair in ratios.items()),
+        "float32 at default settings, beside Optimistix BFGS",
+        ["workload", "its time over ours", "converged", "our median and worst error", "its"],
+        ([name, f"{row[0]:.2f}", *row[1:]] for name, row in rows.items()),
     )

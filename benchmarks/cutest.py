@@ -1,7 +1,7 @@
 """`python -m benchmarks.cutest`: robustness on CUTEst problems from sif2jax.
 
-Solved means a recomputed gradient norm of 1e-5 within 10,000 evaluations, of which a Hessian
-product is one.
+Solved means a recomputed (projected) gradient norm of 1e-5 within 10,000 evaluations, of which a
+Hessian product is one.
 """
 
 import argparse
@@ -19,9 +19,10 @@ from tqdm.auto import tqdm
 import aim_jax
 from benchmarks import measure, peers
 
-GTOL, MAX_EVALS, MAX_SIZE = 1e-5, 10_000, 5000
-FIRST_HELD_OUT = "F"  # names from here on are never run, so that nothing is tuned to them
-TOO_SLOW = {"DMN15102LS", "DMN15103LS"}  # the two costliest gradients
+GTOL, MAX_EVALS = 1e-5, 10_000
+# The most unknowns, and the name from which problems are never run, so that nothing is tuned to them.
+UNCONSTRAINED, BOUNDED = (5000, "F"), (10_000, "L")
+TOO_SLOW = {"DMN15102LS", "DMN15103LS", "CHARDIS0"}  # the costliest gradients
 BASELINE = "optax.lbfgs"
 
 
@@ -31,10 +32,10 @@ class Outcome(NamedTuple):
     is_worse: bool  # above the starting value, or not finite
 
 
-def _ours(term: str, fun: Callable[..., Any], x0: Any) -> tuple[Any, Any, bool]:
+def _ours(term: str, fun: Callable[..., Any], x0: Any, bounds: Any = None) -> tuple[Any, Any, bool]:
     # A step of krylov may take hundreds of products.
     max_steps = MAX_EVALS // 10 if term == "krylov" else MAX_EVALS
-    solution = aim_jax.solve(fun, x0, inertia=term, gtol=GTOL, max_steps=max_steps)
+    solution = aim_jax.solve(fun, x0, bounds=bounds, inertia=term, gtol=GTOL, max_steps=max_steps)
     return solution.params, solution.num_evals + solution.num_hvps, bool(solution.converged)
 
 
@@ -42,9 +43,9 @@ def _jitted(peer: Callable[..., Any], fun: Callable[..., Any], x0: Any) -> tuple
     return *jax.jit(lambda x0: peer(fun, x0, (), GTOL, MAX_EVALS))(x0), False
 
 
-def _scipy(fun: Callable[..., Any], x0: Any) -> tuple[Any, Any, bool]:
+def _scipy(fun: Callable[..., Any], x0: Any, bounds: Any = None) -> tuple[Any, Any, bool]:
     evaluate = jax.jit(jax.value_and_grad(fun))
-    return *peers.scipy_minimize("L-BFGS-B", evaluate, x0, GTOL, MAX_EVALS), False
+    return *peers.scipy_minimize("L-BFGS-B", evaluate, x0, GTOL, MAX_EVALS, bounds), False
 
 
 PEERS = {
@@ -59,11 +60,14 @@ def _outcomes(problem: Any, solvers: dict[str, Any]) -> dict[str, Outcome]:
         return problem.objective(x, problem.args)
 
     x0, evaluate = jnp.asarray(problem.y0, float), jax.jit(jax.value_and_grad(fun))
-    outcomes = {}
+    outcomes, box = {}, {}
+    if getattr(problem, "bounds", None) is not None:
+        box = {"bounds": tuple(np.broadcast_to(side, x0.shape) for side in problem.bounds)}
+        x0 = jnp.clip(x0, *box["bounds"])
     for name, solver in solvers.items():
-        x, evals, claimed = solver(fun, x0)
+        x, evals, claimed = solver(fun, x0, **box)
         value, grad = evaluate(jnp.asarray(x))
-        reached = bool(jnp.linalg.norm(grad) <= GTOL)
+        reached = bool(np.linalg.norm(peers.projected(x, grad, **box)) <= GTOL)
         is_sound = bool(jnp.isfinite(x).all() & jnp.isfinite(value) & (value <= evaluate(x0)[0]))
         cost = float(evals) if reached and evals <= MAX_EVALS else np.inf
         outcomes[name] = Outcome(cost, claimed and not reached, not is_sound)
@@ -90,16 +94,22 @@ def main() -> None:
     parser.add_argument("--terms", nargs="+", default=["auto"], help="the terms to run")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--out", type=Path, default=Path("build"), help="where the figure goes")
+    parser.add_argument("--bounded", action="store_true", help="those with bounds, beside SciPy")
     options = parser.parse_args()
     measure.set_up()
     import sif2jax  # slow, and wants float64 on first
 
+    baseline, (max_size, first_held_out) = BASELINE, UNCONSTRAINED
+    collection = sif2jax.unconstrained_minimisation_problems
+    if options.bounded:
+        baseline, (max_size, first_held_out) = "SciPy L-BFGS-B", BOUNDED
+        collection, options.peers = sif2jax.bounded_minimisation_problems, [baseline]
     problems = {
         problem.name: problem
-        for problem in sif2jax.unconstrained_minimisation_problems
-        if problem.name < FIRST_HELD_OUT
+        for problem in collection
+        if problem.name < first_held_out
         and problem.name not in TOO_SLOW
-        and problem.y0.size <= MAX_SIZE
+        and problem.y0.size <= max_size
     }
     solvers = {f"aim_jax {term}": functools.partial(_ours, term) for term in options.terms}
     solvers |= {name: PEERS[name] for name in options.peers}
@@ -107,24 +117,24 @@ def main() -> None:
     evals = {name: np.array([each[name].evals for each in results]) for name in solvers}
 
     def row(name: str) -> list[Any]:
-        solved, theirs = np.isfinite(evals[name]), evals.get(BASELINE, evals[name])
+        solved, theirs = np.isfinite(evals[name]), evals.get(baseline, evals[name])
         both = solved & np.isfinite(theirs)
         saving = measure.geometric_mean(theirs[both] / evals[name][both])
         return [
             name,
             solved.sum(),
-            f"{saving:.2f}" if BASELINE in evals else "",
+            f"{saving:.2f}" if baseline in evals else "",
             "" if name in PEERS else sum(each[name].is_false_claim for each in results),
             sum(each[name].is_worse for each in results),
             " ".join(np.array(list(problems))[~solved]),
         ]
 
-    header = ["solver", "solved", f"{BASELINE}'s evaluations over its", "false claims"]
+    header = ["solver", "solved", f"{baseline}'s evaluations over its", "false claims"]
     measure.print_table(
         f"CUTEst, {len(problems)} problems", [*header, "ended worse", "unsolved"], map(row, solvers)
     )
     options.out.mkdir(parents=True, exist_ok=True)
-    _draw_profile(evals, options.out / "cutest.png")
+    _draw_profile(evals, options.out / ("bounded.png" if options.bounded else "cutest.png"))
 
 
 if __name__ == "__main__":

@@ -75,6 +75,13 @@ def jax_scipy_bfgs(
     return result.x, result.nfev
 
 
+def projected(x: Any, grad: Any, bounds: Any = None) -> np.ndarray:
+    """The gradient, less the entries that push against a bound."""
+    if bounds is None:
+        return np.asarray(grad)
+    return np.where((x <= bounds[0]) & (grad > 0) | (x >= bounds[1]) & (grad < 0), 0, grad)
+
+
 class _Reached(Exception):
     pass
 
@@ -85,6 +92,7 @@ def scipy_minimize(
     x0: Any,
     gtol: float = GTOL,
     max_evals: int = 10_000,
+    bounds: Any = None,
 ) -> Result:
     """SciPy with its own tests turned off, stopped at the first point within `gtol`."""
     count, last = 0, np.asarray(x0)
@@ -93,13 +101,16 @@ def scipy_minimize(
         nonlocal count, last
         value, grad = value_and_grad(x)
         count, last, grad = count + 1, x, np.asarray(grad)
-        if np.linalg.norm(grad) <= gtol or count >= max_evals:
+        if np.linalg.norm(projected(x, grad, bounds)) <= gtol or count >= max_evals:
             raise _Reached
         return float(value), grad
 
     options = {"gtol": 0, "maxiter": max_evals} | ({"ftol": 0} if method == "L-BFGS-B" else {})
     try:
-        last = scipy.optimize.minimize(evaluate, last, jac=True, method=method, options=options).x
+        box = bounds and scipy.optimize.Bounds(*bounds)
+        last = scipy.optimize.minimize(
+            evaluate, last, jac=True, method=method, bounds=box, options=options
+        ).x
     except _Reached:
         return last, count
     return last, count

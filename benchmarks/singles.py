@@ -1,6 +1,8 @@
 """Single problems, dense and sparse, beside the peers."""
 
+import collections
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,7 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import optax
+import optimistix
 import scipy.special
 from jax.experimental.sparse import BCOO
 from sklearn.linear_model import LogisticRegression
@@ -21,6 +24,7 @@ from benchmarks.measure import Timing, geometric_mean, print_table, race
 from benchmarks.workloads import GTOL, Workload
 
 OURS, BASELINE = "aim_jax", "optax.lbfgs"
+NETWORK_STEPS = 2000
 LAMBDAS = (1e-5, 1e-7)
 # Where Optimistix stalls short of the tolerance it never stops, so it needs a cap.
 _CAPPED_OPTIMISTIX = functools.partial(peers.optimistix_lbfgs, max_evals=1500)
@@ -74,14 +78,15 @@ def _race(problem: Workload) -> dict[str, Timing]:
 
 
 def run(folder: Path | None) -> None:
-    ratios: dict[str, list[float]] = {"time": [], "evaluations": [], "compile time": []}
+    ratios: dict[str, list[float]] = collections.defaultdict(list)
     compiled_shapes = set()
 
     def rows() -> Iterator[list[str]]:
         for name, problem in _problems(folder):
             timings = _race(problem)
             us, them = timings[OURS], timings[BASELINE]
-            ratios["time"].append(them.seconds / us.seconds)
+            kind = "time, L2-Lp" if name.startswith("L2-Lp") else "time, logistic regression"
+            ratios[kind].append(them.seconds / us.seconds)
             ratios["evaluations"].append(int(them.result[1]) / int(us.result[1]))
             compiles = ""
             if problem.args[0].shape not in compiled_shapes:
@@ -89,7 +94,7 @@ def run(folder: Path | None) -> None:
                 ratios["compile time"].append(them.compile_seconds / us.compile_seconds)
                 compiles = f"{us.compile_seconds:.1f} / {them.compile_seconds:.1f}"
             cells = (_cell(problem, timing) for timing in timings.values())
-            yield [name, *cells, f"{ratios['time'][-1]:.2f}", compiles]
+            yield [name, *cells, f"{ratios[kind][-1]:.2f}", compiles]
 
     names = [OURS, BASELINE, "Optimistix LBFGS", "SciPy L-BFGS-B"]
     header = ["problem", *names, f"speed over {BASELINE}", "compile s, ours / its"]
@@ -101,34 +106,65 @@ def run(folder: Path | None) -> None:
     )
 
 
-def run_small() -> None:
-    """What a call from Python costs."""
-    start = np.array([-1.2, 1.0])
-    options = {"gtol": GTOL, "norm": 2}
-    timings = race(
-        {
-            OURS: lambda: aim_jax.solve(workloads.rosenbrock, start, gtol=GTOL).params,
-            "SciPy BFGS": lambda: (
-                scipy.optimize.minimize(
-                    scipy.optimize.rosen, start, jac=scipy.optimize.rosen_der, options=options
-                ).x
-            ),
-        },
-        rounds=41,
+def run_network() -> None:
+    def trained(optimizer: Any, layers: Any, args: Any) -> Any:
+        def loss(layers: Any) -> Any:
+            return workloads.oscillator_loss(layers, *args)
+
+        def step(carry: Any, _: Any) -> Any:
+            layers, state = carry
+            value, grad = optax.value_and_grad_from_state(loss)(layers, state=state)
+            updates, state = optimizer.update(
+                grad, state, layers, value=value, grad=grad, value_fn=loss
+            )
+            return (optax.apply_updates(layers, updates), state), None
+
+        return loss(
+            jax.lax.scan(step, (layers, optimizer.init(layers)), length=NETWORK_STEPS)[0][0]
+        )
+
+    by_optax = jax.jit(functools.partial(trained, optax.lbfgs()))
+
+    def row(seed: int) -> list[Any]:
+        problem = workloads.network(seed)
+        solve = functools.partial(aim_jax.solve, *problem, max_steps=NETWORK_STEPS)
+        us, them = race(
+            {OURS: lambda: solve().value, BASELINE: lambda: by_optax(*problem[1:])}
+        ).values()
+        return [seed, f"{us.result:.1e}", f"{them.result:.1e}", f"{us.seconds / them.seconds:.2f}"]
+
+    header = ["seed", "our loss", f"that of {BASELINE}", "our time over its"]
+    print_table(f"A network, after {NETWORK_STEPS:,} steps", header, map(row, range(3)))
+
+
+def run_waiting() -> None:
+    """What a call from Python costs, for two unknowns in float32."""
+    solver, fun = optimistix.BFGS(rtol=1e-4, atol=1e-4), workloads.rosenbrock
+    with jax.enable_x64(False):
+        start, steepness = jnp.array([-1.2, 1.0]), jnp.array(100.0)
+        data = itertools.cycle([steepness + k for k in range(50)])
+
+        def fresh() -> Any:
+            new = next(data)
+            return aim_jax.solve(lambda x: fun(x, new), start).params
+
+        timings = race(
+            {
+                "optimistix.minimise": lambda: (
+                    optimistix.minimise(fun, solver, start, steepness, throw=False).value
+                ),
+                OURS: lambda: aim_jax.solve(fun, start, (steepness,)).params,
+                "aim_jax, gtol=1e-4": lambda: (
+                    aim_jax.solve(fun, start, (steepness,), gtol=1e-4).params
+                ),
+                "aim_jax, a fresh closure": fresh,
+            },
+            rounds=15,
+        )
+    rows = (
+        [name, f"{x.first_seconds:.2f}", f"{1e6 * x.seconds:,.0f}"] for name, x in timings.items()
     )
-    print_table(
-        "2-D Rosenbrock, called from Python",
-        ["solver", "microseconds", "over ours", "gradient norm"],
-        (
-            [
-                name,
-                f"{1e6 * x.seconds:,.0f}",
-                f"{x.seconds / timings[OURS].seconds:.1f}",
-                f"{np.linalg.norm(scipy.optimize.rosen_der(np.asarray(x.result))):.0e}",
-            ]
-            for name, x in timings.items()
-        ),
-    )
+    print_table("Waiting", ["call", "first, seconds", "warm, microseconds"], rows)
 
 
 def _sparse_contestants(features: Any, labels: np.ndarray, l2: float, problem: Workload) -> Any:

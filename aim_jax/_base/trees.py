@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 Tree = Any
 
 FUSED_SUM_LIMIT = 32  # entries; XLA splits a longer sum into several kernels, but not a product
+FOLDED_SIZES = range(1025, 4097)  # where it splits even a product of vectors, but not of a matrix
 
 
 def static() -> Any:
@@ -121,6 +122,10 @@ def is_explicitly_sharded(leaf: Array) -> bool:
 def _dot_leaves(left: Array, right: Array) -> Array:
     if left.size <= FUSED_SUM_LIMIT or is_explicitly_sharded(left) or is_explicitly_sharded(right):
         return jnp.sum((left * right).real)
+    if left.size in FOLDED_SIZES:
+        terms = jnp.pad((left * right).real.ravel(), (0, -left.size % FUSED_SUM_LIMIT))
+        rows = terms.reshape(-1, FUSED_SUM_LIMIT)
+        return jnp.dot(jnp.ones_like(rows[:, 0]), rows, precision="highest").sum()
     return jnp.dot(left.ravel(), right.ravel(), precision="highest").real
 
 

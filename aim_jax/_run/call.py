@@ -1,11 +1,13 @@
 """From a checked call to its solution: find the program by what the objective computes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from aim_jax._base import trees
 from aim_jax._base.checks import CONFIG, check_choice, check_count, import_extra
@@ -143,17 +145,22 @@ def _traced(
     return plain.remembered(statics, (key, placement, jax.sharding.get_abstract_mesh()), trace)
 
 
-def _is_plain_cpu_batch(plan: Plan, arrays: list[Any]) -> bool:
-    if plan.axes is None or plan.platform != "cpu" or plan.placement or plan.num_rows:
+def _is_plain_cpu_call(plan: Plan, arrays: list[Any]) -> bool:
+    """Whether it runs now, on one CPU device, and not as a part of some other program."""
+    if plan.platform != "cpu" or plan.placement:
         return False
     for x in arrays:
         if isinstance(x, jax.core.Tracer) or (isinstance(x, jax.Array) and len(x.devices()) > 1):
             return False
     # Under jit, even concrete arrays belong to the caller's program.
-    return (
-        not isinstance(jax.device_put(np.False_), jax.core.Tracer)
-        and jax.sharding.get_abstract_mesh().empty
-    )
+    is_eager = type(core.find_top_trace(())).__name__ == "EvalTrace"
+    return is_eager and jax.sharding.get_abstract_mesh().empty
+
+
+@functools.lru_cache(tracing.CACHE_SIZE, typed=True)
+def _on_device(number: float, config: Any) -> jax.Array:
+    """Sending the same settings afresh would cost a small solve a tenth of its time."""
+    return jax.device_put(number)
 
 
 def _solve(
@@ -171,11 +178,17 @@ def _solve(
     arrays, platform = devices.bring_together(arrays, plan.axes or (), plan.placement)
     plan = plan._replace(platform=platform)
     program = program_for(trace, len(call.arrays), plan)
-    if _is_plain_cpu_batch(plan, arrays + numbers) and trace.has_plain_outputs():
-        return program.solve_on_threads(
-            arrays, numbers, int(options.threads or threads.available_cores())
-        )
-    solution = program.solve(arrays, numbers)
+    is_plain = _is_plain_cpu_call(plan, arrays + numbers)
+    if is_plain:
+        config = CONFIG.jax_enable_x64, CONFIG.jax_default_device
+        numbers = [_on_device(x, config) if type(x) in (int, float) else x for x in numbers]
+    if not is_plain:
+        solution = program.solve(arrays, numbers)
+    elif plan.axes is None or plan.num_rows or not trace.has_plain_outputs():
+        solution = program.solve_at_once(arrays, numbers)
+    else:
+        most = int(options.threads or threads.available_cores())
+        solution = program.solve_on_threads(arrays, numbers, most)
     if plan.progress:
         jax.effects_barrier()
     return solution

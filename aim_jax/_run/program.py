@@ -23,9 +23,16 @@ from aim_jax._run.history import Watch
 from aim_jax._run.problem import Form, Problem, Split
 from aim_jax._run.progress import Progress
 from aim_jax._run.tracing import CACHE_SIZE, Recent, Trace
+from aim_jax.inertia._dense import UNROLL_LIMIT
 from aim_jax.inertia._gauss_newton import is_formed
 
 LIVE_SHARE = 4  # fusion and reuse leave about one in this many of the traced intermediates live
+# One tiny problem spends its time between kernels, so optimizing them only delays the first call.
+# Later versions of JAX lack the first of these options, without which the second does not pay.
+TINY_OPERATIONS = 500
+QUICK_COMPILER = None
+if jax.__version_info__[:3] == (0, 10, 2):
+    QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 LEAST_THREAD_BYTES = 2**17  # of lanes; with less to work on, starting a thread does not pay
 
 
@@ -87,7 +94,15 @@ class Program:
         self.problem = Problem(
             function, plan.structure, trace.outputs, plan.form, ForwardMode(), lane_bytes
         )
-        self.solve = jax.jit(self.aim_solve)
+        self._demands = types[:count], cost.operations, sum(kind.size for kind in types)
+        self.solve = self.solve_at_once = jax.jit(self.aim_solve)
+        is_tiny = cost.operations <= TINY_OPERATIONS and num_reals(types[:count]) <= UNROLL_LIMIT
+        if is_tiny and plan.axes is None and plan.platform == "cpu":
+            self.solve_at_once = jax.jit(self.aim_solve, compiler_options=QUICK_COMPILER)
+
+    def _method(self, numbers: list[Any]) -> Method:
+        method = self.plan.method.fill(numbers)
+        return method._replace(term=method.term.suited_to(*self._demands))
 
     def _lane_bytes(self, method: Method, inputs: Split) -> tuple[Any, int]:
         """The shapes of one problem's state, and the memory that its lane takes."""
@@ -132,14 +147,14 @@ class Program:
         size = inputs.size()
         placement = plan.placement if size else None
         lanes, needs = self._fit(
-            plan.method.fill(numbers), inputs, placement.num_devices() if placement else 1
+            self._method(numbers), inputs, placement.num_devices() if placement else 1
         )
         limits.check(needs)
         progress = Progress(size) if plan.progress else None
         watch = Watch(plan.num_rows, plan.with_params, progress)
 
         def run(inputs: Split, numbers: list[Any]) -> Solution:
-            method = plan.method.fill(numbers)
+            method = self._method(numbers)
             if size is None:
                 return single.run(self.problem, method, inputs.shared, watch)
             return Batch(self.problem, method, inputs, watch, lanes, plan.platform).run()
@@ -155,7 +170,7 @@ class Program:
 
     def _share(self, arrays: list[Any], numbers: list[Any], most: int) -> _Shares | None:
         """Compile for threads, unless the batch is too small to gain from them."""
-        plan, method = self.plan, self.plan.method.fill(numbers)
+        plan, method = self.plan, self._method(numbers)
         inputs = jax.eval_shape(functools.partial(split_inputs, plan), arrays)
         size, lane_bytes = inputs.size() or 0, self._lane_bytes(method, inputs)[1]
         count = max(min(most, size, size * lane_bytes // LEAST_THREAD_BYTES), 1)
@@ -165,7 +180,7 @@ class Program:
         limits.check(needs)
 
         def batch(arrays: list[Any], numbers: list[Any]) -> Batch:
-            watch, method = Watch(None, False, None), plan.method.fill(numbers)
+            watch, method = Watch(None, False, None), self._method(numbers)
             return Batch(self.problem, method, split_inputs(plan, arrays), watch, num_lanes, "cpu")
 
         def aim_advance(arrays: list[Any], numbers: list[Any], lanes: Lanes, orders: Array) -> Any:

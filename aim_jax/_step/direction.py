@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from aim_jax import inertia
 from aim_jax._base import trees
+from aim_jax._base.flat import num_reals
 from aim_jax._base.trees import Tree
 from aim_jax.inertia import Term, Trajectory
 
 LOPSIDED = 0.03  # the gradient-weighted size of the parameters, as a share of their mean size
+BRANCH_ABOVE = 160  # unknowns
 FIRST_RELATIVE_STEP = 0.2  # a whole unit would land a parameter on zero
 
 NAMED_TERMS: dict[str, Term] = {
@@ -90,6 +92,19 @@ def next_direction(
     direction, state, num_hvps = term.propose(memory.term, trajectory, vector)
     is_stale = failed | (memory.is_stale & ~moved) | ~trees.descends(direction, vector)
     is_second_try = memory.is_second_try != failed
-    fallback, in_own_units = _fallback(term, trajectory.params, vector, is_second_try)
+
+    def fall_back() -> tuple[Tree, Array]:
+        return _fallback(term, trajectory.params, vector, is_second_try)
+
+    # Long vectors repay a branch. Short ones are mostly in batches, where both sides would run.
+    if num_reals(vector) > BRANCH_ABOVE:
+        axes = trees.varying_axes((direction, vector, trajectory.params, is_stale))
+        kept = trees.vary((direction, memory.in_own_units), axes)
+        direction, in_own_units = lax.cond(
+            is_stale, lambda: trees.vary(fall_back(), axes), lambda: kept
+        )
+    else:
+        fallback, in_own_units = fall_back()
+        direction = trees.where(is_stale, fallback, direction)
     memory = Memory(state, is_stale, in_own_units, is_second_try)
-    return trees.where(is_stale, fallback, direction), memory, jnp.asarray(num_hvps, jnp.int32)
+    return direction, memory, jnp.asarray(num_hvps, jnp.int32)

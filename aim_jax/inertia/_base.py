@@ -73,6 +73,10 @@ class Term(abc.ABC):
         """The memory that the term's settings ask for, beyond a few dozen vectors."""
         return 0
 
+    def suited_to(self, params: Tree, operations: int, num_data: int) -> "Term":
+        """For an objective that makes so many `operations` of so many numbers."""
+        return self
+
     def keeps_matrix(self, state: Any) -> bool:
         """Whether `state` is an inverse Hessian, which a measured one may replace."""
         return False

@@ -13,6 +13,9 @@ from aim_jax.inertia import _dense, _limited
 from aim_jax.inertia._base import Proposal, Term, Trajectory
 
 DENSE_LIMIT = 160  # unknowns; above this the matrix costs more than the evaluations it saves
+# Unless the objective is dear enough to hide the matrix. One that only passes over its data, as
+# a linear model does at about ten operations a number, takes fewer evaluations without it.
+DEAR_DENSE_LIMIT, DEAR_OPERATIONS_PER_DATUM = 2500, 50
 DEFAULT_MEMORY = 15
 
 
@@ -28,6 +31,13 @@ class Multisecant(Term):
 
     def _is_dense(self, params: Tree) -> bool:
         return num_reals(params) <= DENSE_LIMIT if self.dense is None else self.dense
+
+    def suited_to(self, params: Tree, operations: int, num_data: int) -> Term:
+        size = num_reals(params)
+        is_dear = operations >= max(size**2, DEAR_OPERATIONS_PER_DATUM * num_data)
+        if self.dense is None and is_dear and size <= DEAR_DENSE_LIMIT:
+            return dataclasses.replace(self, dense=True)
+        return self
 
     def optional_bytes(self, params: Tree) -> int:
         size, pairs = num_reals(params), self.memory
@@ -64,7 +74,7 @@ def multisecant(memory: int | None = None, dense: bool | None = None) -> Term:
     Args:
         memory: how many pairs the limited-memory form keeps. Giving it selects that form.
         dense: True keeps the whole inverse Hessian, False a limited memory. None chooses by
-            the number of unknowns.
+            the number of unknowns, and in `solve` by the cost of the objective as well.
     """
     check_choice("dense", dense, (None, True, False))
     if memory is None:
