@@ -1,6 +1,7 @@
 """`python -m aim_jax`: a demonstration, or logistic regression on a LIBSVM file."""
 
 import argparse
+import itertools
 import math
 import sys
 import time
@@ -16,6 +17,7 @@ from aim_jax._iteration.method import DEFAULT_MAX_STEPS
 from aim_jax._step.direction import NAMED_TERMS
 
 BATCH_SIZE = 1000
+LAMBDAS = [1e-3, 1e-4, 1e-5, 1e-6, 1e-7]
 COLUMNS = f"{'steps':>7}{'evals':>7}{'hvps':>7}{'grad norm':>11}"
 
 
@@ -58,21 +60,31 @@ def _demonstrate(inertia: str, **options: Any) -> bool:
     return all(solved)
 
 
-def _fit(features: Any, labels: np.ndarray, lambdas: Sequence[float], **options: Any) -> bool:
+def _fit(features: Any, labels: np.ndarray, lambdas: Any, l1s: Any, **options: Any) -> bool:
     print(f"{features.shape[0]:,} rows, {features.shape[1]:,} features, {features.nnz:,} entries")
     # A feature that no row has keeps a weight of zero, so it need not take memory.
     used, columns = np.unique(features.indices, return_inverse=True)
     features = type(features)((features.data, columns, features.indptr), (len(labels), len(used)))
-    problem = problems.logistic_regression(features, labels, np.array(lambdas))
-    solutions, seconds = _timed(*problem, in_axes=(None, (None, None, 0)), **options)
+    pairs = np.array(list(itertools.product(lambdas or ([0.0] if l1s else LAMBDAS), l1s or [0.0])))
+    loss, x0, args = problems.logistic_regression(features, labels, pairs[:, 0])
+    solutions, seconds = _timed(
+        lambda x, _, *args: loss(x, *args),
+        x0,
+        (pairs[:, 1], *args),
+        l1=l1s and (lambda l1, *_: l1),
+        in_axes=(None, (0, None, None, 0)),
+        **options,
+    )
 
-    print(f"{'lambda':<9}{COLUMNS}{'loss':>14}{'accuracy':>10}  status")
+    sparsity = f"{'l1':>9}{'not zero':>10}" if l1s else ""
+    print(f"{'lambda':<9}{sparsity}{COLUMNS}{'loss':>14}{'accuracy':>10}  status")
     solutions = jax.tree.map(np.asarray, solutions)
-    for index, l2 in enumerate(lambdas):
+    for index, (l2, l1) in enumerate(pairs):
         one = jax.tree.map(lambda leaf, index=index: leaf[index], solutions)
         accuracy = np.mean((features @ one.params > 0) == (labels > 0))
+        sparsity = f"{l1:>9g}{np.count_nonzero(one.params):>10,}" if l1s else ""
         name = Status(one.status).name
-        print(f"{l2:<9g}{_counts(one)}{one.value:>14.8g}{accuracy:>10.2%}  {name}")
+        print(f"{l2:<9g}{sparsity}{_counts(one)}{one.value:>14.8g}{accuracy:>10.2%}  {name}")
     print(f"One solve: {seconds:.1f} s with compilation. Accuracy is on the training rows.")
     for status in np.unique(solutions.status[~solutions.converged]):
         print(str(Status(status)).replace("max_steps", "--max-steps"), file=sys.stderr)
@@ -101,9 +113,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--lambdas",
         nargs="+",
         type=_non_negative,
-        default=[1e-3, 1e-4, 1e-5, 1e-6, 1e-7],
         metavar="L2",
-        help="the L2 weights to fit (default: 1e-3 to 1e-7)",
+        help="the L2 weights to fit (default: 1e-3 to 1e-7, or 0 with --l1)",
+    )
+    add(
+        "--l1",
+        nargs="+",
+        type=_non_negative,
+        metavar="L1",
+        help="L1 weights, for sparse models; each is fitted with each L2 weight",
     )
     add("--inertia", default="auto", choices=["auto", *NAMED_TERMS], help="the term for the batch")
     add(
@@ -113,7 +131,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         help="the gradient norm to reach (default: 1e-6)",
     )
     add("--max-steps", type=_non_negative, default=DEFAULT_MAX_STEPS, help="(default: %(default)s)")
+    # Released before --l1, which would make this abbreviation ambiguous.
+    add("--l", dest="lambdas", nargs="+", type=_non_negative, help=argparse.SUPPRESS)
     given = parser.parse_args(argv)
+    if given.l1 and given.file is None:
+        parser.error("--l1 needs a file, which goes before it")
     options = {"inertia": given.inertia, "gtol": given.gtol, "max_steps": int(given.max_steps)}
 
     with jax.enable_x64(True):
@@ -125,7 +147,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             cause = f"{given.file}: {error.strerror}" if isinstance(error, OSError) else error
             print(f"error: {cause}", file=sys.stderr)
             return 2
-        return 0 if _fit(features, labels, given.lambdas, **options) else 1
+        return 0 if _fit(features, labels, given.lambdas, given.l1, **options) else 1
 
 
 if __name__ == "__main__":

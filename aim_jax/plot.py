@@ -8,29 +8,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from aim_jax._base import prefixes
 from aim_jax._base.checks import check_choice, import_extra
+from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.hessian import supports_forward_mode
+from aim_jax._results.fit import Fit
 from aim_jax._results.solution import Solution
+from aim_jax._results.status import Status
+from aim_jax._run.arguments import split_start
 
-__all__ = ["convergence", "path"]
+__all__ = ["convergence", "fit", "path"]
 
-_Solutions = Solution | Mapping[str, Solution] | Sequence[Solution]
+_Result = Solution | Fit
+_Solutions = _Result | Mapping[str, _Result] | Sequence[_Result]
 
 _X_LABELS = {"steps": "steps", "evals": "evaluations and Hessian products"}
 _Y_LABELS = {"grad_norm": "gradient norm", "value": "value", "step_size": "step size"}
 _MAX_CURVES = 100  # of one batch
 _GRID = 160  # points along each side of the contour plot
 _MARGIN = 0.2  # around the paths, as a share of their extent
+_CURVE_POINTS = 400
+_BAND_ERRORS = 1.96  # 95% of a normal distribution
+_BAND_ULPS = 10  # a variance within this many roundings of its terms is not known
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Any, **layout: Any) -> Any:
     pyplot = import_extra("matplotlib.pyplot", "plot", "aim_jax.plot")
-    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+    return pyplot.subplots(layout="constrained", **layout)[1] if ax is None else ax
 
 
 def _runs(solutions: _Solutions) -> list[tuple[str | None, list[Any]]]:
     """For each solution, its label and each of its problems' histories, without the padding."""
-    labelled: list[tuple[str | None, Solution]]
-    if isinstance(solutions, Solution):
+    labelled: list[tuple[str | None, _Result]]
+    if isinstance(solutions, Solution | Fit):
         labelled = [(None, solutions)]
     elif isinstance(solutions, Mapping):
         labelled = list(solutions.items())
@@ -96,11 +106,25 @@ def _coordinates(row: Any) -> np.ndarray:
     return points.T
 
 
+def _box(bounds: Any, params: Any, args: tuple[Any, ...]) -> np.ndarray:
+    """A row (lower, upper) for each unknown."""
+    leaves, columns = jax.tree.leaves(params), []
+    pair = prefixes.as_pair(bounds(*args) if prefixes.is_function(bounds) else bounds)
+    for index, (side, absent) in enumerate(zip(pair, (-np.inf, np.inf), strict=True)):
+        side = side(*args) if prefixes.is_function(side) else side
+        edges = zip(prefixes.by_leaf(index, side, params, "x0", leaves), leaves, strict=True)
+        columns.append(
+            np.hstack([np.full(y.shape, absent if x is None else x).ravel() for x, y in edges])
+        )
+    return np.stack(columns, axis=1)
+
+
 def path(
     fun: Callable[..., Any],
     solutions: _Solutions,
     args: tuple[Any, ...] = (),
     *,
+    bounds: Any = None,
     limits: Any = None,
     ax: Any = None,
 ) -> Any:
@@ -109,6 +133,7 @@ def path(
     Args:
         fun, args: as given to `solve`, for one problem.
         solutions: as in `convergence`, solved with `history="params"`.
+        bounds: as given to `solve`. The box is drawn, and `fun` is not evaluated outside it.
         limits: `((left, right), (bottom, top))`; by default a little more than the paths.
         ax: the axes to draw on; new ones by default.
     """
@@ -120,14 +145,21 @@ def path(
         extent = np.ptp(points, axis=1)
         margin = np.where(extent > 0, _MARGIN * extent, 1)
         limits = np.stack([points.min(axis=1) - margin, points.max(axis=1) + margin], axis=1)
-    flat, unravel = ravel_pytree(jax.tree.map(lambda x: x[0], runs[0][1][0].params))
-    grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
+    start = jax.tree.map(lambda x: x[0], runs[0][1][0].params)
+    (flat, unravel), box = ravel_pytree(start), _box(bounds, start, args)
+    inside = np.clip(limits, box[:, :1], box[:, 1:])
+    grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in inside))
     nodes = jnp.asarray(np.stack(grid, axis=-1).reshape(-1, 2), flat.dtype)
     values = jax.jit(jax.vmap(lambda node: jax.tree.leaves(fun(unravel(node), *args))[0]))(nodes)
     heights = np.ma.masked_invalid(np.asarray(values, float).reshape(_GRID, _GRID))
     # Quantiles, crowded near the bottom, show a narrow valley as well as a bowl.
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.04, 0.99, 16) ** 2))
     ax.contour(*grid, heights, levels, colors="0.75", linewidths=0.7, linestyles="solid")
+    if bounds is not None:
+        # An open side is drawn beyond the picture.
+        beyond = np.asarray(limits) + np.ptp(limits, axis=1)[:, None] * [-1, 1]
+        across, up = np.clip(box, beyond[:, :1], beyond[:, 1:])
+        ax.fill(across[[0, 1, 1, 0]], up[[0, 0, 1, 1]], fill=False, linestyle="--", color="black")
     for label, curves in paths:
         _draw(ax, label, curves, marker=".", markersize=5, linewidth=1.2)
         for curve in curves:
@@ -135,3 +167,83 @@ def path(
             ax.scatter(*curve[:, -1], marker="*", color="black", s=80, zorder=3)
     ax.set(xlim=limits[0], ylim=limits[1], xlabel="first unknown", ylabel="second unknown")
     return ax
+
+
+def _curve(model: Callable[..., Any], one: Fit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The model at `x` and its standard error, which is NaN where it is not known."""
+    arrays, count, skeleton = split_start(one.params)
+
+    def predict(flat: jax.Array) -> jax.Array:
+        params = skeleton.fill(unflatten(flat, arrays[:count]) + arrays[count:])
+        return jnp.broadcast_to(model(params, x), x.shape)
+
+    flat = flatten(arrays[:count])
+    curve = np.asarray(predict(flat))
+    if np.iscomplexobj(curve):
+        raise TypeError("model must be real. Plot its real part, imaginary part or magnitude.")
+    if one.covariance is None or not one.converged:
+        return curve, np.full(x.shape, np.nan)
+    jacobian = jax.jacfwd if supports_forward_mode(predict, flat) else jax.jacrev
+    slopes, covariance = np.asarray(jacobian(predict)(flat), float), np.asarray(one.covariance)
+    is_loose = np.isinf(covariance.diagonal())
+    known = np.where(np.isfinite(covariance), covariance, 0)  # NaN is a parameter at its bound
+    variance = np.sum(slopes @ known * slopes, axis=1)
+    noise = (
+        _BAND_ULPS * np.finfo(known.dtype).eps * np.sum(abs(slopes) @ abs(known) * abs(slopes), 1)
+    )
+    is_known = (variance >= noise) & ~slopes[:, is_loose].any(axis=1)
+    return curve, np.sqrt(np.where(is_known, variance, np.nan))
+
+
+def fit(
+    model: Callable[..., Any],
+    result: Fit,
+    x: Any,
+    y: Any,
+    *,
+    index: int | tuple[int, ...] | None = None,
+    yerr: Any = None,
+    axes: Any = None,
+) -> Any:
+    """Draw the data, the fitted curve with its 95% confidence band, and the residuals below.
+
+    The band is 1.96 standard errors of the curve. It is left out where they are not known.
+    Returns the two matplotlib axes.
+
+    Args:
+        model: `model(params, x)` is the curve, without the data subtracted.
+        result: from `least_squares`.
+        x, y: the data, as vectors. For a batch they may have its leading axes too.
+        index: which fit of a batch to draw.
+        yerr: the standard deviations of `y`, drawn as error bars.
+        axes: a pair to draw on; new ones by default.
+    """
+    if not isinstance(result, Fit):
+        raise TypeError("plot.fit takes (model, result, x, y), with a Fit from least_squares.")
+    if index is not None:
+        result = jax.tree.map(lambda a: a[index] if hasattr(a, "shape") else a, result)
+        x, y, yerr = (a[index] if np.ndim(a) > 1 else a for a in (x, y, yerr))
+    if np.ndim(result.status):
+        raise ValueError(f"This is a batch of {np.size(result.status)} fits: choose one by index.")
+    x, y = np.asarray(x), np.asarray(y)
+    if x.ndim != 1 or x.shape != y.shape:
+        raise ValueError(f"x and y must be vectors of one length, not {x.shape} and {y.shape}.")
+    # Through the data's own points, so that it is as smooth on a logarithmic axis.
+    known = np.unique(x[np.isfinite(x)])
+    places = np.linspace(0, len(known) - 1, max(_CURVE_POINTS, len(known)))
+    dense = np.interp(places, np.arange(len(known)), known)
+    curve, error = _curve(model, result, dense)
+
+    top, bottom = _axes(axes, nrows=2, sharex=True, height_ratios=(3, 1))
+    style = {"yerr": yerr, "fmt": ".", "color": "0.3", "elinewidth": 0.7}
+    top.errorbar(x, y, label="data", **style)
+    label = "fit" if result.converged else f"fit: {Status(int(result.status)).name}"
+    (line,) = top.plot(dense, curve, label=label)
+    if np.isfinite(error).any():
+        edges = curve - _BAND_ERRORS * error, curve + _BAND_ERRORS * error
+        top.fill_between(dense, *edges, color=line.get_color(), alpha=0.3, label="95% confidence")
+    top.legend()
+    bottom.errorbar(x, y - np.asarray(model(result.params, x)), **style)
+    bottom.axhline(0, color=line.get_color())
+    bottom.set(ylabel="data - fit")
+    return top, bottom

@@ -2,8 +2,8 @@
 
 import functools
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -69,7 +69,57 @@ def on_threads(contestant: Any) -> Callable[[], Any]:
     count, (batch,) = available_cores(), contestant.args
     parts = [jax.tree.map(lambda x, k=k: x[k::count], batch) for k in range(count)]
 
-    def run() -> None:
+    def run() -> Any:
+        with ThreadPoolExecutor(count) as pool:
+            return list(pool.map(lambda x: jax.block_until_ready(contestant.func(x)), parts))
+
+    return run
+
+
+def fastest(timings: dict[str, Timing], names: Iterable[str]) -> str:
+    return min(names, key=lambda name: timings[name].seconds)
+
+
+def print_ratios(title: str, header: list[str], ratios: dict[str, list[float]]) -> None:
+    means = [geometric_mean(column) for column in zip(*ratios.values(), strict=True)]
+    rows = ratios | {"geometric mean": means}
+    print_table(title, header, ([name, *(f"{x:.2f}" for x in row)] for name, row in rows.items()))
+
+
+def _evaluations_alone(workload: Workload, count: int) -> Callable[[], Any]:
+    """As many evaluations for each problem as we average, in chunks, with no solver."""
+
+    def one(problem: Any) -> Any:
+        def evaluate(_: Any, carry: Any) -> Any:
+            value, grad = jax.value_and_grad(workload.fun)(carry[0], *problem[1])
+            return carry[0] - 1e-9 * grad, carry[1] + value
+
+        return lax.fori_loop(0, count, evaluate, (problem[0], 0.0))
+
+    return functools.partial(
+        jax.jit(lambda each: lax.map(one, each, batch_size=CHUNK)), workload[1:]
+    )
+
+
+def share_solved(workload: Workload, params: Any) -> float:
+    grads = jax.vmap(jax.grad(workload.fun))(params, *workload.args)
+    return float(jnp.mean(jnp.linalg.norm(grads, axis=1) <= GTOL))
+
+
+def _rows(name: str, workload: Workload, timings: dict[str, Timing]) -> Iterator[list[str]]:
+    for solver, timing in timings.items():
+        params, evals = timing.result
+        times = f"{1000 * timing.seconds:,.0f}", f"{timing.compile_seconds:.1f}"
+        yield [
+            name,
+            solver,
+            *times,
+            f"{np.mean(evals):.1f}",
+            f"{share_solved(workload, params):.2%}",
+        ]
+
+
+def run() -> None:
     rows, ratios = [], {}
     for name, make in BATCHES.items():
         theirs = _peers(workload := make())
@@ -107,7 +157,9 @@ def run_small() -> None:
         best = fastest(race(theirs, rounds=1), theirs)
         timings = race({OURS: functools.partial(ours, workload), best: theirs[best]})
         ratios[name].append(timings[best].seconds / timings[OURS].seconds)
-    print_ratios("Small batches: the fastest peer's time over ours", ["", *map(str, SMALL_SIZES)], ratios)
+    print_ratios(
+        "Small batches: the fastest peer's time over ours", ["", *map(str, SMALL_SIZES)], ratios
+    )
 
 
 def _float32_row(workload: Workload) -> list[Any]:

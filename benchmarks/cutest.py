@@ -20,7 +20,7 @@ import aim_jax
 from benchmarks import measure, peers
 
 GTOL, MAX_EVALS = 1e-5, 10_000
-# The most unknowns, and the name from which problems are never run, so that nothing is tuned to them.
+# The most unknowns, and the name from which problems are held out, so nothing is tuned to them.
 UNCONSTRAINED, BOUNDED = (5000, "F"), (10_000, "L")
 TOO_SLOW = {"DMN15102LS", "DMN15103LS", "CHARDIS0"}  # the costliest gradients
 BASELINE = "optax.lbfgs"

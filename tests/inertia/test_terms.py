@@ -6,7 +6,7 @@ import pytest
 
 import aim_jax
 from aim_jax import inertia
-from benchmarks.workloads import rosenbrock
+from benchmarks.workloads import network, rosenbrock
 from tests.helpers import ALL_FORMS, assert_close, bowl, descend, form_name
 
 START = np.array([-1.2, 1.0, 0.5, -0.3])
@@ -81,3 +81,15 @@ def state_vectors(term, size=1000):
 def test_state_sizes():
     assert state_vectors("hessian_gradient") == state_vectors("krylov") == 3
     assert state_vectors("auto", 10_000) == state_vectors("auto", 100_000) < 40
+
+
+def test_solve_keeps_a_matrix_only_where_the_objective_is_dear():
+    def has_matrix(fun, x0, args):
+        size = optax.tree.size(x0)
+        traced = jax.make_jaxpr(lambda x0: aim_jax.solve(fun, x0, args, gtol=1e-6))(x0)
+        return f"[{size},{size}]" in str(traced)
+
+    assert has_matrix(*network())
+    assert not has_matrix(
+        *aim_jax.problems.logistic_regression(np.ones((2000, 481)), np.ones(2000))
+    )

@@ -98,6 +98,50 @@ def test_default_test_converges_to_the_dtypes_accuracy(term, dtype):
         assert again.converged and again.num_steps <= 3, (name, affine, again)
 
 
+@pytest.mark.parametrize("term", ["auto", "hessian_gradient"])
+@both_dtypes
+def test_the_same_objectives_in_a_loose_box_and_a_tight_one(term, dtype):
+    """The tight box cuts the first unknown off from its minimiser."""
+    tolerance = {"float32": 1e-4, "float64": 1e-11}[dtype]
+    for name, start, minimiser, *affine in SOLVABLE:
+        best = np.broadcast_to(minimiser, 2).astype(float)
+        loose = solve(term, name, start, dtype, *affine, bounds=([-1e5] * 2, [1e5] * 2))
+        assert loose.converged and np.max(abs(loose.params - best)) < tolerance, (name, affine)
+        edge = np.array(best[0] + 0.005, dtype)
+        best = np.array([edge, edge**2 if name == "rosenbrock" else best[1]])
+        tight = solve(term, name, start, dtype, *affine, bounds=([edge, -1e5], [1e5] * 2))
+        assert tight.converged and tight.params[0] == edge, (name, affine, tight)
+        assert abs(tight.params[1] - best[1]) < tolerance, (name, affine, tight)
+    for name, corner in (("linear", [-3, 3]), ("concave", [3, 3])):
+        solution = solve(term, name, [1, 2], dtype, bounds=([-3.0] * 2, [3.0] * 2))
+        assert solution.converged and solution.params.tolist() == corner
+
+
+RESIDUALS = {
+    "barrier": lambda x: jnp.log(x / 0.01),
+    "wall": lambda x: jnp.expm1(200 * (x - 0.01)),
+    "flat minimum": lambda x: (x - 0.01) ** 2,
+    "large misfit": lambda x: jnp.sqrt(1e3 + (x - 0.01) ** 2),
+    "no minimiser": lambda x: jnp.exp(-x),
+    "nan": lambda x: x * jnp.nan,
+}
+
+
+@both_dtypes
+def test_hard_residuals(dtype):
+    cases = [(k, x) for k in range(len(RESIDUALS)) for x in (1e-9, 1, 1e9)]
+    index, scale = np.array(cases, dtype).T
+    fits = aim_jax.least_squares(
+        lambda x, k, scale: scale * jax.lax.switch(k, list(RESIDUALS.values()), x),
+        np.array([0.1, 0.003], dtype),
+        (index.astype("int32"), scale),
+        in_axes=(None, 0),
+    )
+    assert np.all(fits.converged == (index < 4)) and np.all(fits.status[-3:] == Status.NONFINITE)
+    assert np.max(abs(fits.params[index < 4] - 0.01)) < {"float32": 1e-5, "float64": 1e-11}[dtype]
+    assert fits.num_evals.max() < 500 and np.isnan(fits.stderr[index >= 4]).all()
+
+
 @every_form
 @both_dtypes
 def test_optax_descends_to_the_minimiser_and_stays(term, dtype):

@@ -138,3 +138,13 @@ def test_memory_is_in_proportion_to_the_content(tmp_path):
     entries = " ".join(f"{index}:1" for index in range(3, 120, 7))
     size = (tmp_path / "large").write_text(f"+1 {entries}\n-1 {entries}\n" * 20_000)
     assert peak_bytes(tmp_path / "large") < 3 * size
+
+
+def test_l1_gives_a_sparse_model(tmp_path, capsys):
+    """The slopes at zero are 1/4 and 1/20, and the two features share no row."""
+    (tmp_path / "data").write_text("1 1:1\n-1 2:0.2\n")
+    assert main([str(tmp_path / "data"), "--l1", "0.3", "0.1", "0.01"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "CONVERGED" in line]
+    assert [row[2] for row in rows] == ["0", "1", "2"]
+    least = (np.log(5 / 4) + np.log(2)) / 2 + 0.1 * np.log(4)
+    np.testing.assert_allclose(float(rows[1][7]), least, rtol=1e-7)

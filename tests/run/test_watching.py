@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from aim_jax import plot, problems, solve
+from aim_jax import least_squares, plot, problems, solve
 from benchmarks.workloads import rosenbrock
 from tests.helpers import assert_close, bowl
 
@@ -93,6 +93,34 @@ def test_path_draws_the_iterates_over_contours(single):
     ax = plot.path(rosenbrock, single, (100.0,))
     assert_close(ax.lines[0].get_xydata(), single.history.params[: single.num_steps + 1])
     assert len(ax.collections[0].levels) > 10
+
+
+def test_path_draws_the_box_and_no_contour_outside_it(single):
+    limits = (-2, 2), (-1, 3)
+    ax = plot.path(rosenbrock, single, bounds=([-1.5, None], [1.0, 2.0]), limits=limits)
+    corners = ax.patches[0].get_xy()
+    assert set(corners[:, 0]) == {-1.5, 1} and corners[:, 1].max() == 2 and corners[:, 1].min() < -1
+    points = np.vstack([each.vertices for each in ax.collections[0].get_paths()])
+    assert np.all(points >= [-1.5, -1]) and np.all(points <= [1 + 1e-9, 2 + 1e-9])
+
+
+def test_fit_draws_the_confidence_band_of_a_straight_line():
+    x, y = np.arange(6.0), np.array([[np.nan] * 6, [0.1, 0.9, 2.3, 2.8, 4.2, 4.9]])
+    line = lambda p, x: p["slope"] * x + p["offset"]
+    start = {"slope": 0.0, "offset": 0.0, "unused": 1.0}
+    fits = least_squares(lambda p, y: line(p, x) - y, start, (y,), in_axes=(None, 0))
+    top, bottom = plot.fit(line, fits, x, y, index=1)
+    coefficients = np.polyfit(x, y[1], 1)
+    misses = y[1] - np.polyval(coefficients, x)
+    assert_close(bottom.lines[0].get_ydata(), misses)
+    at, edge = top.collections[0].get_paths()[0].vertices.T
+    variance = misses @ misses / 3 * (1 / 6 + (at - 2.5) ** 2 / 17.5)
+    assert_close(abs(edge - np.polyval(coefficients, at)), 1.96 * np.sqrt(variance))
+
+    top, _ = plot.fit(line, fits, x, y, index=0)
+    assert not top.collections and top.lines[1].get_label() == "fit: NONFINITE"
+    with pytest.raises(ValueError, match="choose one by index"):
+        plot.fit(line, fits, x, y)
 
 
 def test_plots_say_what_to_record(single):
