@@ -33,6 +33,7 @@ SHORTER = 0.9  # a Newton step this much shorter than the best is progress, even
 # A term that goes on for this many steps may be crawling, and is tested all the same.
 PERIOD_STEPS, PERIOD_PER_UNKNOWN = 50, 4
 VANISHING = 1 / 4  # of a value on its way to zero, each Newton step takes at least this
+SOARING = 1 / 4  # of a parameter on its way to infinity, each Newton step adds at least this
 OVERSHOOT = 1.8  # a ratio above this is the trapezoid rule's sign of a step too long
 
 
@@ -64,6 +65,7 @@ class _Survey(NamedTuple):
     """The curvature where a problem stands. Vectors are flat."""
 
     x: Array
+    first_sizes: Array
     sizes: Array  # the units of `model`
     spacing: Array  # of floats at x
     model: newton.Newton
@@ -76,7 +78,8 @@ def _survey(objective: Objective, state: State, origin: Array, is_patient: Array
     here, first_sizes = state.point, state.monitor.first_sizes
     x, eps = flatten(here.params), rounding.value_epsilon(here)
     grad, edges, gaps = flatten(here.grad), None, None
-    sizes = sizes_of(x, flatten_weights(first_sizes, here.params), origin, here.value, grad, eps)
+    firsts = flatten_weights(first_sizes, here.params)
+    sizes = sizes_of(x, firsts, origin, here.value, grad, eps)
     if objective.feasible is not None:
         parts = here.smooth_grad, *objective.feasible.slopes(here.params)
         edges = Edges(*(sizes * flatten(part) for part in parts))
@@ -93,7 +96,7 @@ def _survey(objective: Objective, state: State, origin: Array, is_patient: Array
     noise = rounding.noise_at_minimum(here.value, eps, rounding_cost) + state.search.noise
     is_faint = (model.promise <= noise) & jnp.isfinite(noise)
     step = finite_or_zero(sizes * model.step)
-    return _Survey(x, sizes, spacing, model, step, noise, is_faint)
+    return _Survey(x, firsts, sizes, spacing, model, step, noise, is_faint)
 
 
 class _WayOut(NamedTuple):
@@ -179,9 +182,10 @@ def _weigh(state: State, evidence: Evidence, survey: _Survey) -> tuple[Evidence,
     is_vanishing = abs(value) <= eps**2 * state.monitor.peak_value
     is_vanishing &= abs(value) <= (1 - VANISHING) * evidence.best_value
     is_fading = (survey.model.promise <= survey.noise) | is_vanishing
-    is_soaring = (reach.max() * eps**2 > best.max()) & (best.max() > 0)
-    is_running_off = is_outward & ~is_shorter & (is_fading | is_soaring)
-    has_progressed = is_shorter | (is_lower & ~is_running_off)
+    is_soaring = survey.step * jnp.sign(survey.x) > SOARING * abs(survey.x)
+    is_soaring = jnp.any(is_soaring & (eps**2 * abs(survey.x) > survey.first_sizes))
+    is_running_off = is_soaring | (is_outward & ~is_shorter & is_fading)
+    has_progressed = (is_shorter | is_lower) & ~is_running_off
     is_new = is_shorter | (is_lower & ~is_outward) | (evidence.last_step < 0)
     return evidence._replace(
         best_step=jnp.where(is_new, survey.step, evidence.best_step),
@@ -220,8 +224,7 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     way_out = _find_way_out(objective, state.point, evidence.origin, survey)
     if objective.feasible is not None:
         # What runs off towards a bound has its minimum there.
-        way = unflatten(-survey.step, state.direction)
-        room = objective.feasible.room(state.point.params, way)
+        room = objective.feasible.room(state.point.params, unflatten(-survey.step, state.direction))
         is_bound = is_running_off & (evidence.num_idle > PATIENT_AFTER) & (room < jnp.inf)
         leap = way_out._replace(found=is_bound, step=room * survey.step)
         way_out, is_running_off = trees.where(is_bound, leap, way_out), is_running_off & ~is_bound
@@ -233,16 +236,18 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     if objective.feasible is not None:
         evidence = evidence._replace(num_idle=jnp.where(is_bound & moves, 0, evidence.num_idle))
     num_steps, is_spent = state.num_steps + moves.astype(jnp.int32), evidence.num_idle >= MAX_IDLE
+    grad_norm = trees.norm(point.grad)
+    has_diverged = moves & stalls.has_diverged(state.monitor, point, grad_norm)
     status = first_that_holds(
         (found.is_minimum, Status.CONVERGED),
-        (is_spent & is_running_off, Status.DIVERGED),
+        (has_diverged | (is_spent & is_running_off), Status.DIVERGED),
         (is_spent | found.is_stranded, Status.STALLED),
         (num_steps >= method.max_steps, Status.MAX_STEPS),
         (moves, TESTING),
     )
     return State(
         point=point,
-        grad_norm=trees.norm(point.grad),
+        grad_norm=grad_norm,
         aux=aux,
         direction=unflatten(-step, trees.widen(point.params)),
         memory=memory,

@@ -208,9 +208,9 @@ def test_derivatives_match_differences():
         got = solve(misfit, np.zeros(8), (DESIGN, seen), bounds=(lower, upper), l1=l1)
         return jnp.append(got.params, got.value)
 
-    inputs = np.append(SEEN, [-0.1, 0.12, 2.5])
+    inputs = np.append(SEEN, [-0.1, 0.08, 2.5])
     x = np.asarray(answer(inputs))[:8]
-    assert {-0.1, 0.12, 0} < set(x)
+    assert {-0.1, 0.08, 0} < set(x)
     wanted = np.array([(answer(inputs + h) - answer(inputs - h)) / 2e-6 for h in 1e-6 * np.eye(33)])
     for jacobian in (jax.jacfwd, jax.jacrev):
         assert_close(jacobian(answer)(inputs), wanted.T, atol=1e-7)

@@ -67,12 +67,9 @@ def test_a_nan_objective_gets_a_status():
     assert run(lambda x: np.nan, jac=lambda x: x).status == Status.NONFINITE
 
 
-@pytest.mark.parametrize(
-    "limit", [{"bounds": [(0, 1), (0, 1)]}, {"constraints": {"type": "eq", "fun": sum}}]
-)
-def test_limits_are_refused(limit):
-    with pytest.raises(ValueError, match="unconstrained"):
-        run(**limit)
+def test_constraints_are_refused():
+    with pytest.raises(ValueError, match="no other constraints"):
+        run(constraints={"type": "eq", "fun": sum})
 
 
 def test_unknown_options_warn():

@@ -137,7 +137,7 @@ def test_separable_classes_end_soon(dtype):
 )
 def test_float32_fits_are_right_when_polished_by_scipy(name):
     fits = verdicts.draw(verdicts.FAMILIES[name], 20, "float32", seed=1)
-    assert list(verdicts.tally(verdicts.SOLVERS["aim_jax"], fits)) == [20, 0, 0]
+    assert list(verdicts.tally(verdicts.SOLVERS["solve"], fits)) == [20, 0, 0]
 
 
 def test_a_wild_start_does_not_loosen_the_test():
@@ -145,5 +145,5 @@ def test_a_wild_start_does_not_loosen_the_test():
     is_wild = jax.vmap(fits.misfit, (0, *verdicts.IN_AXES[1]))(fits.starts, *fits.args) > 1e12
     times, observed, error = fits.args
     fits = fits._replace(starts=fits.starts[is_wild], args=(times, observed[is_wild], error))
-    right, _, false = verdicts.tally(verdicts.SOLVERS["aim_jax"], fits)
+    right, _, false = verdicts.tally(verdicts.SOLVERS["solve"], fits)
     assert right >= 20 and false == 0
