@@ -58,6 +58,7 @@ def is_due(method: Method, state: State, is_unseen: Array) -> Array:
     is_late = state.num_steps >= evidence.last_step + period
     # The paper's own terms run undisturbed until they first claim to be done.
     is_due |= is_late & ((method.term.rule == "unit") | (evidence.last_step >= 0))
+    is_due |= method.term.is_blind(state.memory.term)
     return is_due | (evidence.last_step < 0) if _is_seeded(method, state) else is_due
 
 

@@ -81,6 +81,10 @@ class Term(abc.ABC):
         """Whether `state` is an inverse Hessian, which a measured one may replace."""
         return False
 
+    def is_blind(self, state: Any) -> Any:
+        """Whether its last step was along a curvature that its own rounding hides."""
+        return False
+
     @abc.abstractmethod
     def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
         """Bend `vector`: the gradient, or what an optax chain has made of it."""

@@ -99,6 +99,11 @@ class GaussNewton(Term):
     def optional_bytes(self, params: Tree) -> int:
         return is_formed(params) * num_reals(params) ** 2 * trees.scalar_dtype(params).itemsize
 
+    def is_blind(self, state: _State) -> Any:
+        """J'J squares the condition number. The stopping test's own products do not."""
+        least = 2 * LEAST_DAMPING_ULPS * trees.epsilon(state.stiffness)
+        return state.matrix is not None and state.stiffness < least
+
     def propose(self, state: _State, trajectory: Trajectory, vector: Tree) -> Proposal:
         model: Model = trajectory._model
         grad, size, num_products = flatten(vector), model.step_size, jnp.int32(0)
