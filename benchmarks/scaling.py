@@ -56,7 +56,7 @@ def _device_rows() -> list[list[str]]:
     measure.set_up()
     rows, gains = [], []
     for name, make in workloads.BATCHES.items():
-        run = functools.partial(batches.ours, make())
+        run = functools.partial(batches.ours, make(), threads=1)
         one, every = race({1: run, 2: functools.partial(run, devices=jax.local_devices())}).values()
         gains.append(one.seconds / every.seconds)
         rows.append([name, *(f"{1000 * x.seconds:.0f}" for x in (one, every)), f"{gains[-1]:.2f}"])
@@ -64,7 +64,7 @@ def _device_rows() -> list[list[str]]:
 
 
 def devices(_: Path) -> None:
-    header = ["workload", "one device, ms", "all devices, ms", "gain"]
+    header = ["workload", "one device and thread, ms", "all devices, ms", "gain"]
     print_table("Devices", header, _in_fresh_process(_device_rows))
 
 
@@ -100,7 +100,7 @@ def _peak_bytes() -> float:
     return 1024 * int(found[1]) if found else np.nan
 
 
-def _time_and_memory(kind: str, size: int) -> tuple[float, float]:
+def _time_and_memory(kind: str, size: int) -> tuple[float, float, float]:
     jax.config.update("jax_enable_x64", True)
     if kind == "problems":
         problem, options = workloads.rosenbrock_batch(size), {"in_axes": 0, "gtol": GTOL}
@@ -112,9 +112,11 @@ def _time_and_memory(kind: str, size: int) -> tuple[float, float]:
         .lower(*problem[1:])
         .compile()
     )
-    (timing,) = race({kind: functools.partial(compiled, *problem[1:])}, rounds=1).values()
+    (timing,) = race(
+        {kind: functools.partial(compiled, *problem[1:])}, rounds=3, budget_seconds=30
+    ).values()
     seconds = timing.seconds / (1 if kind == "problems" else int(timing.result.num_steps))
-    return seconds, _peak_bytes() / 2**20
+    return seconds, compiled.memory_analysis().temp_size_in_bytes / 2**20, _peak_bytes() / 2**20
 
 
 def growth(_: Path) -> None:
@@ -125,7 +127,9 @@ def growth(_: Path) -> None:
             f"{a:.4g} to {b:.4g} ({b / a:.1f}-fold)" for a, b in zip(small, large, strict=True)
         )
         rows.append([f"{size:,} to {10 * size:,} {kind}", *cells])
-    print_table("Growth", ["from", "seconds (a step, for one problem)", "peak MiB"], rows)
+    print_table(
+        "Growth", ["from", "seconds (a step, for one problem)", "scratch MiB", "peak MiB"], rows
+    )
 
 
 if __name__ == "__main__":

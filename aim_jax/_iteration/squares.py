@@ -17,7 +17,7 @@ from aim_jax._step.trial import Point
 from aim_jax.inertia._gauss_newton import MATRIX_LIMIT, Products, is_formed
 
 JACOBIAN_LIMIT = 2**24  # entries; a larger J is never held, and J'J is built from products
-SUMMED_LIMIT = 8  # unknowns; up to here, a sum for each entry of J'J beats a matrix product
+SUMMED_LIMIT = 8  # unknowns; up to here, a product of matrices is slower than its parts
 REVERSE_ROWS = 64  # of J at a time, where there is no forward mode
 GOLDEN_RATIO = 0.6180339887498949  # its multiples are spread evenly, with no period
 
@@ -79,7 +79,7 @@ class Linear(NamedTuple):
 
 def _gram(columns: Array, weighted: Array) -> Array:
     if len(columns) <= SUMMED_LIMIT:
-        return jnp.sum(columns[:, None] * weighted[None], axis=-1)
+        return jnp.stack([jnp.matmul(columns, row, precision="highest") for row in weighted])
     return jnp.matmul(columns, weighted.T, precision="highest")
 
 

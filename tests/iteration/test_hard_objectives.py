@@ -122,7 +122,7 @@ RESIDUALS = {
     "wall": lambda x: jnp.expm1(200 * (x - 0.01)),
     "flat minimum": lambda x: (x - 0.01) ** 2,
     "large misfit": lambda x: jnp.sqrt(1e3 + (x - 0.01) ** 2),
-    "no minimiser": lambda x: jnp.exp(-x),
+    "no minimiser": lambda x: 1 + jnp.exp(-x),
     "nan": lambda x: x * jnp.nan,
 }
 
