@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -7,7 +8,7 @@ import pytest
 os.environ["MPLBACKEND"] = "agg"
 
 # Most of the suite's time is compilation, which these flags cut severalfold. They are read once,
-# when the backend starts, so the examples that run in subprocesses get the usual compiler.
+# when the backend starts, so the demonstration, in its subprocess, gets the usual compiler.
 QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
@@ -16,6 +17,8 @@ with pytest.MonkeyPatch.context() as patch:
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
     jax.numpy.ones(1).block_until_ready()
+
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few cycles
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=12

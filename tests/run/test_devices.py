@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec as P
 
 import aim_jax
 from aim_jax import solve
+from tests.conftest import QUICK_COMPILER
 from tests.helpers import ALL_FORMS, LIMITED, assert_close, bowl, descend, form_name, last
 
 COLLECTIVES = r"all-reduce|all-gather|all-to-all|collective-permute"
@@ -134,7 +135,8 @@ def test_two_processes():
     page = (Path(__file__).parents[2] / "docs" / "batches.md").read_text()
     (recipe,) = re.findall(r"```python\n(# hosts\.py.*?)```", page, re.S)
     host = 'timeout 200 "$0" -c "$1" 127.0.0.1:7631 2'
-    script = f"ip link set lo up; {host} 0 & {host} 1 && wait $!"
+    script = f"export XLA_FLAGS='{QUICK_COMPILER}'; ip link set lo up; "
+    script += f"{host} 0 & {host} 1 && wait $!"
     result = subprocess.run(
         [*isolate, script, sys.executable, recipe], capture_output=True, text=True, timeout=220
     )
