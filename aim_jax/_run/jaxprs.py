@@ -23,19 +23,26 @@ def bind(eqn: Any, inputs: Sequence[Any]) -> list[Any]:
     return outputs if eqn.primitive.multiple_results else [outputs]
 
 
-def interpret(traced: Any, inputs: Sequence[Any], apply: Callable[..., list[Any]]) -> list[Any]:
-    """Evaluate a closed jaxpr with `apply(eqn, inputs)`, also inside its jitted calls."""
-    jaxpr = traced.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
+def replay(jaxpr: Any, inputs: Sequence[Any], apply: Callable[..., list[Any]]) -> list[Any]:
+    """Evaluate with `apply(eqn, inputs)`. The constants come first among the inputs."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(var: Any) -> Any:
         return var.val if isinstance(var, core.Literal) else values[var]
 
     for eqn in jaxpr.eqns:
-        given, is_call = list(map(read, eqn.invars)), eqn.primitive.name == "jit"
-        results = interpret(eqn.params["jaxpr"], given, apply) if is_call else apply(eqn, given)
-        values.update(zip(eqn.outvars, results, strict=True))
+        values.update(zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))), strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def interpret(traced: Any, inputs: Sequence[Any], apply: Callable[..., list[Any]]) -> list[Any]:
+    """Replay a closed jaxpr, with its jitted calls opened up."""
+
+    def opening(eqn: Any, given: list[Any]) -> list[Any]:
+        is_call = eqn.primitive.name == "jit"
+        return interpret(eqn.params["jaxpr"], given, apply) if is_call else apply(eqn, given)
+
+    return replay(traced.jaxpr, [*traced.consts, *inputs], opening)
 
 
 def _open(jaxpr: Any) -> Any:
@@ -48,9 +55,9 @@ def _inside(eqn: Any) -> Iterator[Any]:
             yield _open(value)
 
 
-def contains(jaxpr: Any, name: str) -> bool:
+def contains(jaxpr: Any, is_sought: Callable[[Any], Any]) -> bool:
     return any(
-        eqn.primitive.name == name or any(contains(inner, name) for inner in _inside(eqn))
+        is_sought(eqn) or any(contains(inner, is_sought) for inner in _inside(eqn))
         for eqn in jaxpr.eqns
     )
 

@@ -81,9 +81,8 @@ class Program:
         types = [var.aval for var in trace.jaxpr.invars]
         types = types[num_constants:] + types[:num_constants]
         function: Callable[[list[Any]], Any] = replay
-        if jaxprs.contains(trace.jaxpr, "while") and not forward.has_reverse_mode(
-            function, types, count
-        ):
+        has_loop = jaxprs.contains(trace.jaxpr, lambda eqn: eqn.primitive.name == "while")
+        if has_loop and not forward.has_reverse_mode(function, types, count):
             function = forward.by_forward_mode(function)
         axes = plan.axes or (None,) * num_given
         varies = [index < count or axis is not None for index, axis in enumerate(axes)]

@@ -14,9 +14,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from aim_jax._run import jaxprs
+from aim_jax._run import jaxprs, quotients
 
 CACHE_SIZE = 32  # of each cache; it bounds the memory held for calls that never come back
 
@@ -77,37 +76,28 @@ def _hides_constants(eqn: Any) -> bool:
     return inner is not None and bool(inner.consts or any(map(_hides_constants, inner.eqns)))
 
 
-def _replay(jaxpr: Any, inputs: Sequence[Any], numbers: dict[int, Any]) -> list[Any]:
-    """Evaluate with jitted closures opened up, and some floats, by their order, replaced."""
-    order = itertools.count()
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, core.Literal) else values[var]
-
-    for eqn in jaxpr.eqns:
-        given = [
-            numbers.get(next(order), var.val) if jaxprs.is_number(var) else read(var)
-            for var in eqn.invars
-        ]
-        results = (
-            _inline(eqn.params["jaxpr"], given)
-            if _hides_constants(eqn)
-            else jaxprs.bind(eqn, given)
-        )
-        values.update(zip(eqn.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
 def _inline(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-    return _replay(closed.jaxpr, [*closed.consts, *inputs], {})
+    """Evaluate with jitted closures opened up."""
+
+    def apply(eqn: Any, given: list[Any]) -> list[Any]:
+        is_closure = _hides_constants(eqn)
+        return _inline(eqn.params["jaxpr"], given) if is_closure else jaxprs.bind(eqn, given)
+
+    return jaxprs.replay(closed.jaxpr, [*closed.consts, *inputs], apply)
 
 
 def _with_arguments(jaxpr: Any, numbers: dict[int, Any], types: Sequence[Any]) -> Any:
-    """The same jaxpr, with its constants and these floats as its first arguments."""
+    """The jaxpr to solve with: its constants, and these floats by their order, are arguments."""
 
     def replay(constants: list[Any], values: list[Any], inputs: list[Any]) -> list[Any]:
-        return _replay(jaxpr, [*constants, *inputs], dict(zip(numbers, values, strict=True)))
+        order, new = itertools.count(), dict(zip(numbers, values, strict=True))
+
+        def apply(eqn: Any, given: list[Any]) -> list[Any]:
+            pairs = zip(eqn.invars, given, strict=True)
+            given = [new.get(next(order), x) if jaxprs.is_number(var) else x for var, x in pairs]
+            return quotients.apply(eqn, given)
+
+        return jaxprs.replay(jaxpr, [*constants, *inputs], apply)
 
     constants = [var.aval for var in jaxpr.constvars]
     return jax.make_jaxpr(replay)(constants, [x.aval for x in numbers.values()], list(types)).jaxpr
