@@ -73,6 +73,7 @@ class _Survey(NamedTuple):
     step: Array  # Newton's
     noise: Array  # in the value
     is_faint: Array  # the promise is within that noise
+    has_underflowed: Array
 
 
 def _survey(objective: Objective, state: State, origin: Array, is_patient: Array) -> _Survey:
@@ -97,7 +98,8 @@ def _survey(objective: Objective, state: State, origin: Array, is_patient: Array
     noise = rounding.noise_at_minimum(here.value, eps, rounding_cost) + state.search.noise
     is_faint = (model.promise <= noise) & jnp.isfinite(noise)
     step = finite_or_zero(sizes * model.step)
-    return _Survey(x, firsts, sizes, spacing, model, step, noise, is_faint)
+    is_lost = rounding.has_underflowed(here, state.monitor.peak_value + model.diagonal.sum())
+    return _Survey(x, firsts, sizes, spacing, model, step, noise, is_faint, is_lost)
 
 
 class _WayOut(NamedTuple):
@@ -159,7 +161,7 @@ def _try_to_refute(
     holds |= jnp.all(abs(survey.step) <= survey.spacing / epsilons(here.params) ** 0.25)
     is_still = survey.is_faint & holds & ~way_out.found & (is_sound | is_patient)
     # A loss of exactly zero, such as a hinge's, is a minimum however far its flat goes on.
-    is_stranded = is_still & way_out.is_open & (here.value != 0)
+    is_stranded = is_still & (way_out.is_open & (here.value != 0) | survey.has_underflowed)
 
     is_safe = survey.is_faint & ((drift <= PATIENT_DRIFT) | ~(line.ratio > OVERSHOOT))
     has_stepped = jnp.any(flatten(params) != survey.x)
@@ -246,7 +248,7 @@ def examine(method: Method, objective: Objective, state: State) -> State:
         (num_steps >= method.max_steps, Status.MAX_STEPS),
         (moves, TESTING),
     )
-    return State(
+    return state._replace(
         point=point,
         grad_norm=grad_norm,
         aux=aux,

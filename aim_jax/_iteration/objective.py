@@ -17,6 +17,7 @@ from aim_jax._iteration.squares import Squares
 from aim_jax._step import rounding
 from aim_jax._step.feasible import Feasible
 from aim_jax._step.trial import Point
+from aim_jax.inertia._gauss_newton import is_formed
 
 SPACING_FACTOR = 16.0  # between the spacings that a difference tries
 MAX_SPACINGS = 8  # which then span ten orders of magnitude either way
@@ -40,7 +41,7 @@ class Objective:
 
     def evaluate_trial(self, params: Tree) -> tuple[Point, Any, Array | None]:
         """With J'J as well, if that is to be formed. A trial is inside the box already."""
-        if self.squares is None or not self.squares.is_formed(params):
+        if self.squares is None or not is_formed(params):
             point, aux, matrix = *self.smooth(params), None
         else:
             point, aux, matrix = self.squares.evaluate(params)

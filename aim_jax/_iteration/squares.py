@@ -14,7 +14,7 @@ from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import supports_forward_mode
 from aim_jax._base.trees import Tree
 from aim_jax._step.trial import Point
-from aim_jax.inertia._gauss_newton import MATRIX_LIMIT, Products, is_formed
+from aim_jax.inertia._gauss_newton import MATRIX_LIMIT, Products
 
 JACOBIAN_LIMIT = 2**24  # entries; a larger J is never held, and J'J is built from products
 SUMMED_LIMIT = 8  # unknowns; up to here, a product of matrices is slower than its parts
@@ -48,7 +48,11 @@ class Loss(NamedTuple):
     def value(self, residuals: Array, scale: Array) -> Array:
         if self.name == "linear":
             return jnp.sum(residuals**2) / 2
-        return jnp.sum(LOSSES[self.name]((residuals / scale) ** 2)[0]) * scale * scale / 2
+        # Far below its scale every loss is the square, whereas z may underflow.
+        z = (residuals / scale) ** 2
+        is_square = z < trees.epsilon(z)
+        rest = jnp.sum(jnp.where(is_square, 0, LOSSES[self.name](z)[0])) * scale * scale
+        return (jnp.sum(jnp.where(is_square, residuals, 0) ** 2) + rest) / 2
 
     def weights(self, residuals: Array, scale: Array, is_exact: bool) -> Any:
         """For the rows of J'J. The slope's are always positive, and so are safer for a step."""
@@ -62,6 +66,21 @@ def num_columns(num_unknowns: int, num_residuals: int) -> int:
     """How many vectors of residuals one evaluation holds."""
     is_held = num_unknowns <= MATRIX_LIMIT and num_unknowns * num_residuals <= JACOBIAN_LIMIT
     return 1 + num_unknowns if is_held else 1
+
+
+def magnifier(residuals: Array) -> Array:
+    """A power of two that keeps the squares of such residuals in range, with room to fall.
+
+    It is 1 for all but extreme units, and changes no digit.
+    """
+    limits, (_, exponent) = jnp.finfo(residuals.dtype), jnp.frexp(jnp.max(abs(residuals)))
+    shift = jnp.clip(exponent, limits.minexp // 8, 3 * limits.maxexp // 8) - exponent
+    return lax.stop_gradient(jnp.ldexp(jnp.ones((), residuals.dtype), shift))
+
+
+def shrunk(square: Array, factor: Array) -> Array:
+    """Undo a `magnifier`, whose own square may be out of range."""
+    return (square / factor * (1 / factor)).astype(square.dtype)
 
 
 class Linear(NamedTuple):
@@ -87,8 +106,6 @@ def _gram(columns: Array, weighted: Array) -> Array:
 class Squares:
     call: Callable[[Tree], tuple[tuple[Array, Array], Any]]  # ((residuals, f_scale), aux)
     loss: Loss
-
-    is_formed = staticmethod(is_formed)
 
     def linearize(self, params: Tree) -> Linear:
         x = flatten(params)

@@ -11,6 +11,7 @@ from aim_jax._base.flat import flatten
 from aim_jax._base.trees import Tree
 from aim_jax._iteration import stalls
 from aim_jax._iteration.method import Method
+from aim_jax._iteration.squares import shrunk
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
 from aim_jax._step import linesearch
@@ -47,6 +48,12 @@ class State(NamedTuple):
     num_steps: Array
     num_evals: Array
     num_hvps: Array
+    magnifier: Array | None = None  # the factor on the residuals, if there is one
+
+    def reported(self) -> tuple[Array, Array]:
+        """The value and the gradient's norm, in the user's units."""
+        own, factor = (self.point.value, self.grad_norm), self.magnifier
+        return own if factor is None else (shrunk(own[0], factor), shrunk(own[1], factor))
 
 
 def start(method: Method, params: Tree, value: Array, aux: Any, feasible: Feasible | None) -> State:
@@ -83,10 +90,11 @@ def first_that_holds(*cases: tuple[Array, int]) -> Array:
 
 
 def finish(state: State) -> Solution:
+    value, grad_norm = state.reported()
     return Solution(
         params=state.point.params,
-        value=state.point.value,
-        grad_norm=state.grad_norm,
+        value=value,
+        grad_norm=grad_norm,
         converged=state.status == int(Status.CONVERGED),
         status=state.status,
         num_steps=state.num_steps,

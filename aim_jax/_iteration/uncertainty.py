@@ -11,6 +11,7 @@ from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.trees import Tree
 from aim_jax._iteration.squares import SUMMED_LIMIT, Linear, Squares
 from aim_jax._step.feasible import Feasible
+from aim_jax.inertia._gauss_newton import is_formed
 
 # A combination of J's columns that cancels to this many roundings is not determined by the data.
 NULL_ULPS = 32
@@ -36,7 +37,7 @@ def _variance(squares: Squares, at: Linear, sizes: Array, is_held: Array) -> Arr
 def estimate(squares: Squares, feasible: Feasible | None, solution: Any) -> tuple[Any, Tree]:
     """The covariance and the standard errors, or None for too many unknowns."""
     params = solution.params
-    if not squares.is_formed(params):
+    if not is_formed(params):
         return None, None
     at, x, is_held = squares.linearize(params), flatten(params), _is_held(feasible, params)
     weights = jnp.asarray(squares.loss.weights(at.residuals, at.scale, True)).astype(x.dtype)

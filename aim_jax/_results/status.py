@@ -27,7 +27,8 @@ _ADVICE = {
     Status.MAX_STEPS: "out of steps. Raise max_steps, or solve again from solution.params.",
     Status.STALLED: (
         "no step makes progress, yet the stopping test fails. Loosen gtol or leave it None, check "
-        "that the objective is smooth and its gradient right, or start where it is not flat."
+        "that the objective is smooth and its gradient right, start where it is not flat, or "
+        "scale it up if its value underflows."
     ),
     Status.NONFINITE: (
         "the start, or its value or gradient, is inf or NaN. Check the data, the bounds and l1, "

@@ -57,8 +57,8 @@ class Batch:
     def _start(self, rows: list[Any]) -> State:
         return self.problem.start(self.method, Split(rows, self.inputs.shared).merge())
 
-    def _objective(self, rows: list[Any]) -> Objective:
-        return self.problem.objective(Split(rows, self.inputs.shared).merge())
+    def _objective(self, rows: list[Any], magnifier: Array | None = None) -> Objective:
+        return self.problem.magnified(magnifier).objective(Split(rows, self.inputs.shared).merge())
 
     @property
     def _group(self) -> int:
@@ -96,8 +96,7 @@ class Batch:
 
     def empty_lanes(self) -> Lanes:
         one = self._start(self.inputs.blank_row())
-        one = one._replace(status=jnp.zeros_like(one.status))
-        states = jax.tree.map(lambda x: lax.broadcast(x, (self.num_lanes,)), one)
+        states = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(self.num_lanes, *x.shape)), one)
         return Lanes(self._to_lanes(states), jnp.full(self.num_lanes, EMPTY, jnp.int32))
 
     def schedule(self, lanes: Lanes, following: Any, room: int, trips: Any = None) -> Schedule:
@@ -113,13 +112,13 @@ class Batch:
         return self.problem.finish(state, Split(rows, self.inputs.shared).merge())
 
     def _trip(self, states: State, rows: list[Any], boxes: Feasible | None) -> State:
-        def tell(rows: list[Any], box: Feasible | None, *rest: Any) -> State:
-            objective = dataclasses.replace(self._objective(rows), feasible=box)
-            return trip.tell(self.method, objective, *rest)
+        def tell(rows: list[Any], box: Feasible | None, state: State, *rest: Any) -> State:
+            objective = dataclasses.replace(self._objective(rows, state.magnifier), feasible=box)
+            return trip.tell(self.method, objective, state, *rest)
 
         params = self._each_lane(trip.ask)(states, boxes)
-        evaluate = self._vmap(lambda rows, params: self._objective(rows).evaluate_trial(params))
-        trial, *rest = self._to_lanes(evaluate(rows, self._from_lanes(params)))
+        evaluate = self._vmap(lambda params, *own: self._objective(*own).evaluate_trial(params))
+        trial, *rest = self._to_lanes(evaluate(self._from_lanes(params), rows, states.magnifier))
         trial = trial._replace(params=params)
         return self._each_lane(tell)(self._to_lanes(rows), boxes, states, trial, *rest)
 
@@ -154,7 +153,7 @@ class Batch:
 
     def _test(self, states: State, problems: Array) -> State:
         def test(rows: list[Any], state: State) -> State:
-            tested = convergence.examine(self.method, self._objective(rows), state)
+            tested = convergence.examine(self.method, self._objective(rows, state.magnifier), state)
             return trees.where(state.status == TESTING, tested, state)
 
         def test_all() -> State:

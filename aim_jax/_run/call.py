@@ -254,12 +254,14 @@ def run(
         return (residuals, jnp.asarray(inputs[-1]).astype(residuals.dtype)), aux
 
     numbers, settings = arguments.split(method, lambda leaf: not callable(leaf))
+    has_units = method.gtol is not None or options.l1 is not None
+    is_unitless = loss is not None and not (has_units or loss.absolute_sigma)
     plan = Plan(
         # Terms and histories see the parameters as the user wrote them, if that is all x0 holds.
         structure=start.structure
         if call.is_all_params()
         else jax.tree.structure([0] * call.num_params),
-        form=Form(own_sides, loss),
+        form=Form(own_sides, loss, is_unitless),
         method=settings,
         axes=call.axes,
         num_rows=int(method.max_steps) + 1 if options.history else None,  # type: ignore[arg-type]

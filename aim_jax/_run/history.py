@@ -15,8 +15,7 @@ from aim_jax._run.progress import Progress
 
 def _row(before: State, after: State, with_params: bool) -> History:
     return History(
-        after.point.value,
-        after.grad_norm,
+        *after.reported(),
         jnp.where(before.num_evals == 0, 0, before.search.step_size),
         after.num_evals,
         # The products for the next direction belong to the next step.

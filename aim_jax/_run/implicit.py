@@ -18,6 +18,7 @@ from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import Operator, supports_forward_mode
 from aim_jax._base.trees import Tree
 from aim_jax._iteration import uncertainty
+from aim_jax._iteration.squares import shrunk
 from aim_jax._results.solution import Solution
 from aim_jax._run.problem import Problem, Split
 
@@ -79,8 +80,11 @@ def _tangents(
 ) -> dict[str, Any]:
     """The tangents of the fields of one problem's answer. Fixed inputs have None."""
     moving = [None if dx is None else x for x, dx in zip(inputs, tangents, strict=True)]
-    params, is_boxed = answer.params, problem.form.sides is not None
-    point: Any = problem.objective(inputs).smooth(params)[0] if is_boxed else None
+    params = answer.params
+    x0, box = problem.x0(inputs), problem.feasible(inputs)
+    factor = problem.magnifier(x0 if box is None else box.clip(x0), inputs)
+    problem = problem.magnified(factor)
+    point: Any = box and problem.objective(inputs).smooth(params)[0]
 
     def fun(params: Tree, moving: list[Any]) -> tuple[Array, tuple[Tree, Any]]:
         own, penalty = Split(moving, inputs).merge(), 0
@@ -91,13 +95,12 @@ def _tangents(
 
     grad_fn = jax.grad(lambda *point: fun(*point)[0])
     _, pull = jax.jvp(lambda moving: grad_fn(params, moving), (moving,), (tangents,))
-    rhs, x0 = jax.tree.map(jnp.negative, pull), problem.x0(inputs)
-    d_free = _solve_hessian(
-        lambda x: grad_fn(x, moving), x0, params, answer.value, rhs, is_minimiser
-    )
+    rhs, value = jax.tree.map(jnp.negative, pull), fun(params, moving)[0]
+    d_free = _solve_hessian(lambda x: grad_fn(x, moving), x0, params, value, rhs, is_minimiser)
 
     slopes = jax.grad(lambda moving: fun(params, moving)[0])(moving)
     d_value = trees.dot(trees.conj(slopes), tangents).astype(answer.value.dtype)
+    d_value = d_value if factor is None else shrunk(d_value, factor)
     _, (d_params, d_aux) = jax.jvp(lambda *at: fun(*at)[1], (params, moving), (d_free, tangents))
     found = {"params": d_params, "value": d_value, "aux": d_aux}
     if getattr(answer, "covariance", None) is None:
@@ -107,9 +110,7 @@ def _tangents(
         return uncertainty.ingredients(problem.squares(Split(moving, inputs).merge()), params)
 
     both = jax.jvp(ingredients, (params, moving), (d_params, tangents))
-    return found | uncertainty.tangents(
-        problem.squares(inputs), problem.feasible(inputs), answer, *both
-    )
+    return found | uncertainty.tangents(problem.squares(inputs), box, answer, *both)
 
 
 def _inexact(tree: Tree) -> Tree:

@@ -16,7 +16,7 @@ from aim_jax._base.trees import Tree
 from aim_jax._iteration import state, uncertainty
 from aim_jax._iteration.method import Method
 from aim_jax._iteration.objective import Objective
-from aim_jax._iteration.squares import Loss, Squares
+from aim_jax._iteration.squares import Loss, Squares, magnifier
 from aim_jax._results.fit import Fit
 from aim_jax._run.arguments import ARRAY_TYPES, Skeleton, as_float
 from aim_jax._step.feasible import Feasible, feasible_set
@@ -53,6 +53,7 @@ class Form(NamedTuple):
 
     sides: Skeleton | None = None  # the bounds and L1 weights, among the inputs
     loss: Loss | None = None  # if the function returns residuals and their scale, not a value
+    is_unitless: bool = False  # no option refers to the residuals' units, so they may be changed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,12 +66,20 @@ class Problem:
     form: Form
     forward_mode: ForwardMode
     lane_bytes: int = 0  # the intermediates of one evaluation
+    factor: Array | None = None  # on the residuals
 
     def x0(self, inputs: list[Any]) -> Tree:
         return self.structure.unflatten(inputs[: self.structure.num_leaves])
 
     def call(self, params: Tree, inputs: list[Any]) -> tuple[Any, Any]:
-        return self.function([*jax.tree.leaves(params), *inputs[self.structure.num_leaves :]])
+        output, aux = self.function(jax.tree.leaves(params) + inputs[self.structure.num_leaves :])
+        return (output if self.factor is None else tuple(x * self.factor for x in output)), aux
+
+    def magnifier(self, params: Tree, inputs: list[Any]) -> Array | None:
+        return magnifier(self.call(params, inputs)[0][0]) if self.form.is_unitless else None
+
+    def magnified(self, factor: Array | None) -> "Problem":
+        return dataclasses.replace(self, factor=factor)
 
     def fun(self, params: Tree, inputs: list[Any]) -> tuple[Array, Any]:
         """The smooth part of the objective."""
@@ -95,11 +104,12 @@ class Problem:
         output, aux = self.outputs
         value = _blank(output) if self.form.loss is None else jnp.zeros((), output[0].dtype)
         aux = jax.tree.map(_blank, aux)
-        return state.start(method, self.x0(inputs), value, aux, self.feasible(inputs))
+        first = state.start(method, self.x0(inputs), value, aux, self.feasible(inputs))
+        return first._replace(magnifier=self.magnifier(first.point.params, inputs))
 
     def finish(self, last: state.State, inputs: list[Any]) -> Any:
         """A `Solution`, or a `Fit` for a sum of squares."""
-        solution, squares = state.finish(last), self.squares(inputs)
+        solution, squares = state.finish(last), self.magnified(last.magnifier).squares(inputs)
         if squares is None:
             return solution
         errors = uncertainty.estimate(squares, self.feasible(inputs), solution)

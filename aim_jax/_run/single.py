@@ -14,11 +14,12 @@ _Carry = tuple[State, History | None]
 
 
 def run(problem: Problem, method: Method, inputs: list[Any], watch: Watch) -> Solution:
-    objective = problem.objective(inputs)
+    first = problem.start(method, inputs)
+    objective = problem.magnified(first.magnifier).objective(inputs)
 
     def watched(before: State, state: State, history: History | None) -> _Carry:
         if watch.progress:
-            watch.progress.report(state.num_steps - before.num_steps, state.grad_norm)
+            watch.progress.report(state.num_steps - before.num_steps, state.reported()[1])
         return state, history and record(history, before, state)
 
     def one_trip(carry: _Carry) -> _Carry:
@@ -36,9 +37,8 @@ def run(problem: Problem, method: Method, inputs: list[Any], watch: Watch) -> So
     def descend_and_test(carry: _Carry) -> _Carry:
         return trees.while_loop(lambda now: now[0].status == TESTING, one_test, descend(carry))
 
-    state = problem.start(method, inputs)
-    carry = state, watch.blank_history(state)
-    if state.evidence is None:
+    carry = first, watch.blank_history(first)
+    if first.evidence is None:
         state, history = descend(carry)
     else:
         state, history = trees.while_loop(lambda now: now[0].status < 0, descend_and_test, carry)

@@ -10,6 +10,7 @@ from aim_jax._step.rules import FLAT_RATIO
 from aim_jax._step.trial import Line, Point
 
 VALUE_ULPS = 8  # the rounding error of a typical sum, in units of the last place
+UNDERFLOW_TERMS = 64  # a sum within this many of the least float has lost terms to underflow
 
 
 def value_epsilon(*points: Point) -> float:
@@ -63,3 +64,14 @@ def noise_at_minimum(value: Array, eps: float, rounding_cost: Array) -> Array:
     size = abs(value).astype(rounding_cost.dtype)
     cross = jnp.sqrt(rounding_cost) * jnp.sqrt(size) / 4
     return VALUE_ULPS * (eps * size + rounding_cost + cross)
+
+
+def has_underflowed(point: Point, scale: Array) -> Array:
+    """The value is zero for want of range: it never stood far above the least float.
+
+    `scale` is the most that it has been, or would be with the parameters changed by their sizes.
+    """
+    limits = jnp.finfo(scale.dtype)
+    is_lost = abs(point.value).astype(scale.dtype) < UNDERFLOW_TERMS * limits.tiny
+    is_constant = (scale == 0) & (trees.max_abs(point.grad) == 0)
+    return is_lost & (scale < limits.tiny / limits.eps) & ~is_constant

@@ -219,3 +219,27 @@ def test_large_problems_go_through_products(monkeypatch):
 def test_mistakes_name_their_cause(function, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         least_squares(function, START, **options)
+
+
+@pytest.mark.parametrize("loss", ["linear", "cauchy"])
+def test_residuals_whose_squares_leave_float32(loss, x64_off):
+    units = np.array([1, 1e-28, 1e-19, 1e-17] + [1e20, 1e28] * (loss == "linear"))[:, None]
+    starts = np.hstack([units, units**0, units])
+    fit = least_squares(
+        residuals, starts, (TIMES, units * SEEN), in_axes=(0, (None, 0)), loss=loss, history=True
+    )
+    with jax.enable_x64(True):
+        params, covariance = curve_fit(TIMES, SEEN)
+        value = np.sum(residuals(params, TIMES, SEEN) ** 2) / 2
+    assert fit.converged.all()
+    assert_close(fit.params[1:] / starts[1:], params + 0 * starts[1:], rtol=1e-5)
+    assert_close(fit.stderr[1:] / starts[1:] / np.diag(covariance) ** 0.5, 1, rtol=1e-4)
+    for reported in (fit.value[3], fit.history.value[3, fit.num_steps[3]]):
+        assert_close(float(reported) / 1e-34, value, rtol=1e-4)
+
+
+def test_derivatives_of_a_fit_whose_squares_underflow(x64_off):
+    def amplitude(gain):
+        return least_squares(linear, np.zeros(1), (TIMES[:, None], gain * 1e-22 * SEEN)).params[0]
+
+    assert_close(float(jax.grad(amplitude)(1.0)) / 1e-22, TIMES @ SEEN / (TIMES @ TIMES), rtol=1e-5)

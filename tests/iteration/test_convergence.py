@@ -25,12 +25,12 @@ def in_units(x, units, scale, offset, seen):
 
 
 @pytest.mark.parametrize("term", ["auto", LIMITED], ids=form_name)
-@pytest.mark.parametrize(("name", "width"), [("float32", 12), ("float64", 15)])
+@pytest.mark.parametrize("name", ["float32", "float64"])
 @settings(max_examples=40)
 @given(seed=st.integers(0, 2**32 - 1), offset=st.sampled_from([0, -1, 1e3, 1e6]))
-def test_units_change_neither_verdict_nor_answer(term, name, width, seed, offset):
+def test_units_change_neither_verdict_nor_answer(term, name, seed, offset):
     rng = np.random.default_rng(seed)
-    units, scale = 10 ** rng.uniform(-width, width, 4), 10 ** rng.uniform(-width, width)
+    units, scale = 10 ** rng.uniform(-20, 20, 4), 10 ** rng.uniform(-12, 12)
     seen = peak_residuals([2, 0.3, 0.8, 0.5], 0.05 * rng.normal(size=30)).astype(name)
     start = np.array([1.5, 0, 1, 0])
     best = scipy.optimize.least_squares(peak_residuals, start, method="lm", args=(seen,)).x
@@ -38,7 +38,44 @@ def test_units_change_neither_verdict_nor_answer(term, name, width, seed, offset
         args = [np.asarray(x, name) for x in (units, scale, offset, seen)]
         got = solve(in_units, (start * units).astype(name), tuple(args), inertia=term)
     assert got.converged
-    assert_close(np.asarray(got.params) / units, best, atol=1e-4 if name == "float32" else 1e-6)
+    found = np.asarray(got.params) / units
+    found[2] = abs(found[2])  # the width enters only as a square
+    assert_close(found, best, atol=1e-4 if name == "float32" else 1e-6)
+
+
+DECAYS = [
+    lambda t, life: jnp.exp(-t / life),
+    lambda t, life: jnp.exp(-t * life**-1),
+    lambda t, life: jnp.exp(-jnp.exp(jnp.log(t) - jnp.log(life))),
+    jax.jit(lambda t, life: jnp.exp(-t * jax.lax.rsqrt(life) ** 2)),
+    lambda t, life: jax.lax.map(lambda t: jnp.exp(-t / life), t),
+]
+
+
+def test_a_divisor_may_be_as_large_or_small_as_float32_holds(x64_off):
+    seen = np.exp(-(TIMES + 4) / 1.3) + 0.01 * noise(30)
+    (best,), _ = scipy.optimize.curve_fit(lambda t, life: np.exp(-t / life), TIMES + 4, seen)
+
+    def misfit(life, t, index):
+        return jnp.sum((jax.lax.switch(index, DECAYS, t, life) - seen) ** 2)
+
+    for index in range(len(DECAYS)):
+        # In a loop JAX keeps a custom rule for first derivatives only.
+        least = 1e-18 if index == len(DECAYS) - 1 else 1e-30
+        for unit in (least, 1e-15, 1e15, 1e21, 1e30):
+            got = solve(misfit, unit, (unit * (TIMES + 4), np.int32(index)))
+            assert got.converged and abs(float(got.params) / unit - best) < 1e-4, (index, unit, got)
+
+
+def test_a_value_that_underflows_is_no_minimum(x64_off):
+    seen = np.asarray(peak_residuals([2, 0.3, 0.8, 0.5], 0.05 * noise(30)))
+    for unit, status in [(1e-15, "CONVERGED"), (1e-19, "STALLED"), (1e-25, "STALLED")]:
+        got = solve(
+            lambda p, seen: jnp.sum(peak_residuals(p, seen) ** 2),
+            np.array([unit, 0, 1, 0]),
+            (unit * seen,),
+        )
+        assert Status(got.status).name == status, unit
 
 
 DATA = noise(20), noise(20, 1)
