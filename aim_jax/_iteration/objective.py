@@ -44,7 +44,7 @@ class Objective:
         if self.squares is None or not is_formed(params):
             point, aux, matrix = *self.smooth(params), None
         else:
-            point, aux, matrix = self.squares.evaluate(params)
+            point, aux, matrix = self.squares.evaluate(params, self.squares.sizes())
         return (point if self.feasible is None else self.feasible.point(point)), aux, matrix
 
     def hessian(self, point: Point) -> Hessian:

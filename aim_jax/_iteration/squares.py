@@ -106,6 +106,12 @@ def _gram(columns: Array, weighted: Array) -> Array:
 class Squares:
     call: Callable[[Tree], tuple[tuple[Array, Array], Any]]  # ((residuals, f_scale), aux)
     loss: Loss
+    x0: Tree
+
+    def sizes(self) -> Array:
+        """Units in which J'J is about as large as the gradient, and so in range when that is."""
+        x0 = flatten(self.x0)
+        return jnp.where(x0 == 0, 1, jnp.sqrt(abs(x0)))
 
     def linearize(self, params: Tree) -> Linear:
         x = flatten(params)
@@ -144,17 +150,21 @@ class Squares:
         weights = self.loss.weights(at.residuals, at.scale, is_exact)
         return jnp.asarray(weights).astype(like.dtype)
 
-    def evaluate(self, params: Tree, is_exact: bool = False) -> tuple[Point, Any, Array]:
-        """The point, the auxiliary output, and J'J."""
+    def evaluate(
+        self, params: Tree, sizes: Array, is_exact: bool = False
+    ) -> tuple[Point, Any, Array]:
+        """The point, the auxiliary output, and J'J in units of `sizes`."""
         at, x = self.linearize(params), flatten(params)
         weights, eye = self._weights(at, is_exact, x), jnp.eye(len(x), dtype=x.dtype)
         pulls = self._weights(at, False, x) * at.residuals.astype(x.dtype)
         if num_columns(len(x), len(at.residuals)) > 1:
             columns = jax.vmap(at.push)(eye)
             grad = jnp.sum(columns * pulls[None], axis=1)
+            columns *= sizes[:, None]
             matrix = _gram(columns, columns * jnp.atleast_1d(weights)[None])
         else:
-            grad, matrix = at.pull(pulls), lax.map(at.normal(weights), eye)
+            grad = at.pull(pulls)
+            matrix = lax.map(lambda column: sizes * at.normal(weights)(sizes * column), eye)
         value = self.loss.value(at.residuals, at.scale)
         return Point(params, value, unflatten(grad, trees.widen(params))), at.aux, matrix
 

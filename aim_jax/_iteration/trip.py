@@ -134,7 +134,8 @@ def _model(
         is_free = (left == right) | (flatten(point.grad) != 0)
     products = functools.partial(objective.squares.products, point.params)
     is_new = verdict.accepted | (before.num_evals == 0)
-    return Model(matrix, products, point.value, is_new, gain, state.search.step_size, is_free)
+    sizes, step_size = objective.squares.sizes(), state.search.step_size
+    return Model(matrix, sizes, products, point.value, is_new, gain, step_size, is_free)
 
 
 def _turn(

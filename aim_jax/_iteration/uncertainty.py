@@ -72,7 +72,7 @@ def estimate(squares: Squares, feasible: Feasible | None, solution: Any) -> tupl
 
 def ingredients(squares: Any, params: Tree) -> tuple[Array, Array]:
     """What the covariance is made from: the value and J'J."""
-    point, _, matrix = squares.evaluate(params, is_exact=True)
+    point, _, matrix = squares.evaluate(params, jnp.ones_like(flatten(params)), is_exact=True)
     return point.value.astype(matrix.dtype), matrix
 
 

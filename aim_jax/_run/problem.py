@@ -91,7 +91,7 @@ class Problem:
 
     def squares(self, inputs: list[Any]) -> Squares | None:
         call = functools.partial(self.call, inputs=inputs)
-        return self.form.loss and Squares(call, self.form.loss)
+        return self.form.loss and Squares(call, self.form.loss, self.x0(inputs))
 
     def objective(self, inputs: list[Any]) -> Objective:
         def smooth(params: Tree) -> tuple[Point, Any]:

@@ -42,6 +42,7 @@ class Model(NamedTuple):
     """What the iteration knows of a sum of squares. Vectors are flat."""
 
     matrix: Array | None  # J'J at the last trial
+    matrix_units: Array
     products: Callable[[], Products]  # where the iteration stands
     value: Array
     is_new: Array  # it has just moved to that trial
@@ -115,7 +116,7 @@ class GaussNewton(Term):
         else:
             matrix = jnp.where(model.is_new, model.matrix, state.matrix)  # type: ignore[arg-type]
             eye = jnp.eye(len(grad), dtype=grad.dtype)
-            lengths = jnp.sqrt(jnp.sum(jnp.where(eye > 0, matrix, 0), axis=0))
+            lengths = jnp.sqrt(jnp.sum(jnp.where(eye > 0, matrix, 0), axis=0)) / model.matrix_units
         lengths = jnp.maximum(
             lengths,
             jnp.where(trajectory.restart, 0, state.lengths * jnp.where(model.is_new, FADE, 1)),
@@ -140,7 +141,8 @@ class GaussNewton(Term):
             )
             step, num_products = solved.solution, solved.num_products + DIAGONAL_SAMPLES
         else:
-            scaled = units[:, None] * matrix * units[None]
+            factors = units / model.matrix_units
+            scaled = factors[:, None] * matrix * factors[None]
             shifted = scaled * (1 + LEAST_DAMPING_ULPS * eps) + used
             step = _solve(jnp.where(eye > 0, shifted, scaled), units * grad)
         stiffness = trees.dot(step, units * grad) / trees.dot(step, step)

@@ -243,3 +243,11 @@ def test_derivatives_of_a_fit_whose_squares_underflow(x64_off):
         return least_squares(linear, np.zeros(1), (TIMES[:, None], gain * 1e-22 * SEEN)).params[0]
 
     assert_close(float(jax.grad(amplitude)(1.0)) / 1e-22, TIMES @ SEEN / (TIMES @ TIMES), rtol=1e-5)
+
+
+def test_a_jacobian_whose_squares_leave_float32(x64_off):
+    units = np.array([[1.0], [1e-28], [1e28]])
+    starts = np.hstack([units**0, units, units**0])
+    fit = least_squares(residuals, starts, (TIMES / units, SEEN), in_axes=(0, (0, None)))
+    assert fit.converged.all() and fit.num_evals.max() <= fit.num_evals[0] + 2
+    assert_close(fit.params / starts / fit.params[0], 1, rtol=1e-5)

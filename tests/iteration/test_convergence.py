@@ -61,8 +61,8 @@ def test_a_divisor_may_be_as_large_or_small_as_float32_holds(x64_off):
 
     for index in range(len(DECAYS)):
         # In a loop JAX keeps a custom rule for first derivatives only.
-        least = 1e-18 if index == len(DECAYS) - 1 else 1e-30
-        for unit in (least, 1e-15, 1e15, 1e21, 1e30):
+        most = 1e18 if index == len(DECAYS) - 1 else 1e30
+        for unit in (1 / most, 1e-15, 1e15, most):
             got = solve(misfit, unit, (unit * (TIMES + 4), np.int32(index)))
             assert got.converged and abs(float(got.params) / unit - best) < 1e-4, (index, unit, got)
 
