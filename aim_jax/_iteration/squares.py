@@ -158,9 +158,8 @@ class Squares:
         weights, eye = self._weights(at, is_exact, x), jnp.eye(len(x), dtype=x.dtype)
         pulls = self._weights(at, False, x) * at.residuals.astype(x.dtype)
         if num_columns(len(x), len(at.residuals)) > 1:
-            columns = jax.vmap(at.push)(eye)
-            grad = jnp.sum(columns * pulls[None], axis=1)
-            columns *= sizes[:, None]
+            columns = jax.vmap(at.push)(eye * sizes[None])
+            grad = jnp.sum(columns * pulls[None], axis=1) / sizes
             matrix = _gram(columns, columns * jnp.atleast_1d(weights)[None])
         else:
             grad = at.pull(pulls)
