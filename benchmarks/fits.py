@@ -42,7 +42,7 @@ def _row(
     curve: Any, times: np.ndarray, starts: Any, observed: Any
 ) -> tuple[list[float], list[str]]:
     def residuals(p: Any, seen: Any) -> Any:
-        return curve(jnp, p, times) - seen
+        return curve(jnp, p, grid) - seen
 
     def by_optimistix(solver: Any, problem: Any) -> Any:
         steps = batches.MAX_EVALS
@@ -59,6 +59,7 @@ def _row(
                 scipy.optimize.curve_fit(model, times, y, p, maxfev=10**4)[0] for p, y in sample
             ]
 
+    grid = jnp.array(times.copy())  # JAX would reuse its float32 copy of `times` in float64
     sample = list(zip(np.asarray(starts)[:LOOPED], np.asarray(observed), strict=False))
     batch = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), (starts, observed))
     tolerance, theirs = 1e-8 if batch[0].dtype == "float64" else 1e-4, {}
