@@ -30,7 +30,8 @@ def in_units(x, units, scale, offset, seen):
 @given(seed=st.integers(0, 2**32 - 1), offset=st.sampled_from([0, -1, 1e3, 1e6]))
 def test_units_change_neither_verdict_nor_answer(term, name, seed, offset):
     rng = np.random.default_rng(seed)
-    units, scale = 10 ** rng.uniform(-20, 20, 4), 10 ** rng.uniform(-12, 12)
+    width = {"float32": 12, "float64": 15}[name]
+    units, scale = 10 ** rng.uniform(-20, 20, 4), 10 ** rng.uniform(-width, width)
     seen = peak_residuals([2, 0.3, 0.8, 0.5], 0.05 * rng.normal(size=30)).astype(name)
     start = np.array([1.5, 0, 1, 0])
     best = scipy.optimize.least_squares(peak_residuals, start, method="lm", args=(seen,)).x
