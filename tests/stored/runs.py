@@ -21,6 +21,7 @@ TERMS = {name: name for name in NAMES.split()} | {
     "limited": aim_jax.inertia.multisecant(memory=3),
     "custom": aim_jax.inertia.custom(lambda now, x0: (now.params - x0, x0), init=lambda x: x),
 }
+BOXED = {"bounds": (-2.0, [0.5, 2.0, 2.0]), "l1": 0.01}
 START = np.array([-1.2, 1.0, 0.3])
 
 
@@ -28,15 +29,23 @@ def valley(x):
     return jnp.sum(10 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-def fresh(term):
-    return {"params": jnp.array(START), "state": aim_jax.aim(term).init(jnp.array(START))}
+def optimizers(version):
+    found = {name: aim_jax.aim(term) for name, term in TERMS.items()}
+    if version >= 2:
+        boxed = "multisecant", "limited", "hessian_gradient"
+        found |= {f"boxed_{name}": aim_jax.aim(TERMS[name], **BOXED) for name in boxed}
+    return found
 
 
-def five_steps(term, run):
+def fresh(optimizer):
+    return {"params": jnp.array(START), "state": optimizer.init(jnp.array(START))}
+
+
+def five_steps(optimizer, run):
     def step(_, run):
         params, state = run["params"], run["state"]
         value, grad = aim_jax.value_and_grad_from_state(valley)(params, state=state)
-        updates, state = aim_jax.aim(term).update(
+        updates, state = optimizer.update(
             grad, state, params, value=value, grad=grad, value_fn=valley
         )
         return {"params": params + updates, "state": state}
@@ -44,8 +53,18 @@ def five_steps(term, run):
     return jax.lax.fori_loop(0, 5, step, run)
 
 
-def solution():
-    return aim_jax.solve(valley, START, history="params", max_steps=5, gtol=1e-9)
+def results(version):
+    found = {"solution": aim_jax.solve(valley, START, history="params", max_steps=5, gtol=1e-9)}
+    if version >= 2:
+        t, y = np.arange(5.0), np.array([[0.9, 3.1, 5.1, 6.9, 9.2], [1, 0.5, 0.2, -1, -1.1]])
+        found["fit"] = aim_jax.least_squares(
+            lambda p, y: p["slope"] * t + p["offset"] - y,
+            {"slope": 1.0, "offset": 0.0},
+            (y,),
+            bounds=(0, None),
+            in_axes=(None, 0),
+        )
+    return found
 
 
 def leaves(tree):
@@ -53,9 +72,10 @@ def leaves(tree):
 
 
 def store(folder):
-    runs = {name: five_steps(term, fresh(term)) for name, term in TERMS.items()}
-    later = {name: five_steps(term, runs[name])["params"] for name, term in TERMS.items()}
-    stored = {"runs": runs, "solution": solution()}
+    each = optimizers(int(folder.name)).items()
+    runs = {name: five_steps(optimizer, fresh(optimizer)) for name, optimizer in each}
+    later = {name: five_steps(optimizer, runs[name])["params"] for name, optimizer in each}
+    stored = {"runs": runs} | results(int(folder.name))
     folder.mkdir()
     (folder / "stored.pickle").write_bytes(pickle.dumps(stored))
     np.savez_compressed(folder / "leaves.npz", **leaves(stored))
