@@ -6,7 +6,13 @@ from aim_jax import (
     plot,
     problems,
 )
-from aim_jax._least_squares import least_squares
+from aim_jax._doors.fit_curves import fit_curves
+from aim_jax._doors.least_squares import least_squares
+from aim_jax._doors.maximum_likelihood import maximum_likelihood
+from aim_jax._doors.profile import profile
+from aim_jax._doors.propagate import propagate
+from aim_jax._doors.scipy_method import scipy_method
+from aim_jax._doors.solve import solve
 from aim_jax._optax.transforms import (
     aim,
     scale_by_aim_linesearch,
@@ -16,18 +22,22 @@ from aim_jax._optax.transforms import (
 from aim_jax._results.fit import Fit
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
-from aim_jax._scipy import scipy_method
-from aim_jax._solve import solve
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Fit",
     "Solution",
     "Status",
     "aim",
+    "fit_curves",
     "inertia",
     "least_squares",
+    "maximum_likelihood",
     "plot",
     "problems",
+    "profile",
+    "propagate",
     "scale_by_aim_linesearch",
     "scale_by_inertia",
     "scipy_method",

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aim_jax import Solution, Status, problems, solve
-from aim_jax._iteration.method import DEFAULT_MAX_STEPS
+from aim_jax._descent.method import DEFAULT_MAX_STEPS
 from aim_jax._step.direction import NAMED_TERMS
 
 BATCH_SIZE = 1000

@@ -10,12 +10,11 @@ from jax.flatten_util import ravel_pytree
 
 from aim_jax._base import prefixes
 from aim_jax._base.checks import check_choice, import_extra
-from aim_jax._base.flat import flatten, unflatten
-from aim_jax._base.hessian import supports_forward_mode
+from aim_jax._call.curves import as_array, as_floats
+from aim_jax._doors.propagate import propagate
 from aim_jax._results.fit import Fit
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
-from aim_jax._run.arguments import split_start
 
 __all__ = ["convergence", "fit", "path"]
 
@@ -29,7 +28,6 @@ _GRID = 160  # points along each side of the contour plot
 _MARGIN = 0.2  # around the paths, as a share of their extent
 _CURVE_POINTS = 400
 _BAND_ERRORS = 1.96  # 95% of a normal distribution
-_BAND_ULPS = 10  # a variance within this many roundings of its terms is not known
 
 
 def _axes(ax: Any, **layout: Any) -> Any:
@@ -106,19 +104,6 @@ def _coordinates(row: Any) -> np.ndarray:
     return points.T
 
 
-def _box(bounds: Any, params: Any, args: tuple[Any, ...]) -> np.ndarray:
-    """A row (lower, upper) for each unknown."""
-    leaves, columns = jax.tree.leaves(params), []
-    pair = prefixes.as_pair(bounds(*args) if prefixes.is_function(bounds) else bounds)
-    for index, (side, absent) in enumerate(zip(pair, (-np.inf, np.inf), strict=True)):
-        side = side(*args) if prefixes.is_function(side) else side
-        edges = zip(prefixes.by_leaf(index, side, params, "x0", leaves), leaves, strict=True)
-        columns.append(
-            np.hstack([np.full(y.shape, absent if x is None else x).ravel() for x, y in edges])
-        )
-    return np.stack(columns, axis=1)
-
-
 def path(
     fun: Callable[..., Any],
     solutions: _Solutions,
@@ -146,7 +131,7 @@ def path(
         margin = np.where(extent > 0, _MARGIN * extent, 1)
         limits = np.stack([points.min(axis=1) - margin, points.max(axis=1) + margin], axis=1)
     start = jax.tree.map(lambda x: x[0], runs[0][1][0].params)
-    (flat, unravel), box = ravel_pytree(start), _box(bounds, start, args)
+    (flat, unravel), box = ravel_pytree(start), np.stack(prefixes.flat_box(bounds, start, args), 1)
     inside = np.clip(limits, box[:, :1], box[:, 1:])
     grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in inside))
     nodes = jnp.asarray(np.stack(grid, axis=-1).reshape(-1, 2), flat.dtype)
@@ -171,28 +156,14 @@ def path(
 
 def _curve(model: Callable[..., Any], one: Fit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The model at `x` and its standard error, which is NaN where it is not known."""
-    arrays, count, skeleton = split_start(one.params)
 
-    def predict(flat: jax.Array) -> jax.Array:
-        params = skeleton.fill(unflatten(flat, arrays[:count]) + arrays[count:])
+    def predict(params: Any) -> Any:
         return jnp.broadcast_to(model(params, x), x.shape)
 
-    flat = flatten(arrays[:count])
-    curve = np.asarray(predict(flat))
-    if np.iscomplexobj(curve):
+    found = (predict(one.params), np.nan) if one.covariance is None else propagate(predict, one)
+    if np.iscomplexobj(found[0]):
         raise TypeError("model must be real. Plot its real part, imaginary part or magnitude.")
-    if one.covariance is None or not one.converged:
-        return curve, np.full(x.shape, np.nan)
-    jacobian = jax.jacfwd if supports_forward_mode(predict, flat) else jax.jacrev
-    slopes, covariance = np.asarray(jacobian(predict)(flat), float), np.asarray(one.covariance)
-    is_loose = np.isinf(covariance.diagonal())
-    known = np.where(np.isfinite(covariance), covariance, 0)  # NaN is a parameter at its bound
-    variance = np.sum(slopes @ known * slopes, axis=1)
-    noise = (
-        _BAND_ULPS * np.finfo(known.dtype).eps * np.sum(abs(slopes) @ abs(known) * abs(slopes), 1)
-    )
-    is_known = (variance >= noise) & ~slopes[:, is_loose].any(axis=1)
-    return curve, np.sqrt(np.where(is_known, variance, np.nan))
+    return np.asarray(found[0]), np.where(np.isfinite(found[1]), found[1], np.nan)
 
 
 def fit(
@@ -212,20 +183,20 @@ def fit(
 
     Args:
         model: `model(params, x)` is the curve, without the data subtracted.
-        result: from `least_squares`.
+        result: from `fit_curves` or `least_squares`.
         x, y: the data, as vectors. For a batch they may have its leading axes too.
         index: which fit of a batch to draw.
         yerr: the standard deviations of `y`, drawn as error bars.
         axes: a pair to draw on; new ones by default.
     """
     if not isinstance(result, Fit):
-        raise TypeError("plot.fit takes (model, result, x, y), with a Fit from least_squares.")
+        raise TypeError("plot.fit takes (model, result, x, y), with a Fit from fit_curves.")
+    x, y = (as_floats(np.asarray(as_array(*pair))) for pair in (("x", x), ("y", y)))
     if index is not None:
         result = jax.tree.map(lambda a: a[index] if hasattr(a, "shape") else a, result)
-        x, y, yerr = (a[index] if np.ndim(a) > 1 else a for a in (x, y, yerr))
+        x, y, yerr = (np.asarray(a)[index] if np.ndim(a) > 1 else a for a in (x, y, yerr))
     if np.ndim(result.status):
         raise ValueError(f"This is a batch of {np.size(result.status)} fits: choose one by index.")
-    x, y = np.asarray(x), np.asarray(y)
     if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(f"x and y must be vectors of one length, not {x.shape} and {y.shape}.")
     # Through the data's own points, so that it is as smooth on a logarithmic axis.

@@ -9,8 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
-
 # The most that histories, or the memory asked of a term, may take on one host.
 MEMORY_LIMIT_BYTES = 2 * 2**30
 

@@ -15,6 +15,7 @@ from aim_jax._base import trees
 Product = Callable[[Array], Array]
 
 SWEEP_LIMIT = 100  # unknowns; above this, a product for each costs more than most whole solves
+SUMMED_LIMIT = 8  # unknowns; up to here, a product of matrices is slower than its parts
 FLAT_ULPS = 8  # a direction whose terms cancel to this many roundings has no curvature
 COUPLED_PIVOT = 1 / 64  # of its row, for a pivot of exactly zero: small, yet far above rounding
 BALANCING_ROUNDS = 6  # each halves the orders of magnitude between the rows
@@ -28,6 +29,12 @@ def times(matrix: Array, vector: Array) -> Array:
 
 def mix(weights: Array, rows: Array) -> Array:
     return jnp.sum(weights[:, None] * rows, axis=0)
+
+
+def outer_sum(rows: Array) -> Array:
+    if len(rows) > SUMMED_LIMIT:
+        return jnp.matmul(rows.T, rows, precision="highest")
+    return jnp.sum(rows[:, :, None] * rows[:, None, :], axis=0)
 
 
 def finite_or_zero(vector: Array) -> Array:
@@ -56,17 +63,21 @@ class Edges(NamedTuple):
     left: Array
     right: Array
 
+    def inward(self) -> Array:
+        """The one sign that each entry on a bound may move with."""
+        return jnp.isinf(self.left).astype(self.grad.dtype) - jnp.isinf(self.right)
 
-class Sweep(NamedTuple):
-    """Conjugate directions v_k, so that H = sum_k sign(c_k) f_k f_k'."""
+    def is_held(self) -> Array:
+        """With the objective rising strictly on both sides."""
+        return (self.left < -self.grad) & (-self.grad < self.right)
+
+
+class Conjugates(NamedTuple):
+    """Directions v_k with v_j.H v_k = 0, each a coordinate less its share of those before."""
 
     directions: Array  # rows v_k
     curvatures: Array  # c_k = v_k.H v_k
-    factors: Array  # rows f_k
     diagonal: Array  # of H, with every c_k taken as positive
-    is_dead: Array  # H e_k is exactly zero
-    is_held: Array  # at an edge
-    grad: Array  # with the slope on the side that each free entry takes; zero without edges
 
     def gross(self) -> Array:
         """What each curvature would be if nothing in it cancelled."""
@@ -76,8 +87,54 @@ class Sweep(NamedTuple):
         """Curvatures below this are rounding."""
         return (FLAT_ULPS * eps) ** 2 * self.gross()
 
+
+def eliminate(matrix: Array) -> Conjugates:
+    """From H itself, which is the cheap way while its condition number is far below 1 / eps."""
+    size, index = len(matrix), jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def clear(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, rows = carry
+        column, row = (lax.dynamic_index_in_dim(rows, k, axis) for axis in (1, 0))
+        pivot = lax.dynamic_index_in_dim(row, k, 1)
+        return k + 1, jnp.where(index[:, None] > k, rows - column / pivot * row, rows)
+
+    rows = trees.count_loop(
+        size - 1, clear, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    )
+    upper = jnp.where(index[:, None] <= index[None], rows[:, :size], 0)
+    pivots = jnp.sum(jnp.where(index[:, None] == index[None], upper, 0), axis=1)
+    diagonal = jnp.sum(upper * (upper / abs(pivots)[:, None]), axis=0)
+    return Conjugates(rows[:, size:], pivots, diagonal)
+
+
+def orthogonalize(columns: Array, eps: float) -> Conjugates:
+    """For H = J'J, from J's columns by Gram-Schmidt, which does not square the condition number."""
+    index, diagonal = jnp.arange(len(columns), dtype=jnp.int32), jnp.sum(columns**2, axis=1)
+
+    def clear(carry: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
+        k, now = carry
+        column, direction = (lax.dynamic_index_in_dim(x, k, keepdims=False) for x in now)
+        couplings = jnp.matmul(now[0], column, precision="highest")
+        is_curved = couplings[k] > (2 * eps) ** 2 * jnp.sum(direction**2 * diagonal)
+        shares = jnp.where((index > k) & is_curved, couplings / couplings[k], 0)[:, None]
+        return k + 1, (now[0] - shares * column[None], now[1] - shares * direction[None])
+
+    eye = jnp.eye(len(columns), dtype=columns.dtype)
+    columns, directions = trees.count_loop(len(columns) - 1, clear, (columns, eye))
+    return Conjugates(directions, jnp.sum(columns**2, axis=1), diagonal)
+
+
+class Sweep(NamedTuple):
+    conjugates: Conjugates
+    shares: Array  # row k has each coordinate's share of v_k
+    images: Array  # rows H v_k
+    is_dead: Array  # H e_k is exactly zero
+    is_held: Array  # at an edge
+    is_unknown: Array  # the product was not finite
+    grad: Array  # with the slope on the side that each free entry takes; zero without edges
+
     def product(self, vector: Array) -> Array:
-        return mix(jnp.sign(self.curvatures) * times(self.factors, vector), self.factors)
+        return mix(times(self.shares, vector), self.images)
 
 
 def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None) -> Sweep:
@@ -99,21 +156,24 @@ def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None)
     def conjugate(carry: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
         k, now = carry
         is_this, is_later, is_held, grad = ranks == k, ranks > k, now.is_held, now.grad
+        directions, curvatures, diagonal = now.conjugates
         if edges is None:
-            direction = lax.dynamic_index_in_dim(now.directions, k, keepdims=False)
+            direction = lax.dynamic_index_in_dim(directions, k, keepdims=False)
         else:
-            direction = jnp.sum(jnp.where(is_this[:, None], now.directions, 0), axis=0)
+            direction = jnp.sum(jnp.where(is_this[:, None], directions, 0), axis=0)
             pull = -jnp.sum(jnp.where(direction == 0, 0, direction * grad))
             holds = is_this & (edges.left < pull) & (pull < edges.right)
             holds |= is_this & jnp.isinf(pull) & is_edge
             grad += jnp.where(is_this & is_edge, jnp.clip(pull, edges.left, edges.right), 0)
             grad, is_held = jnp.where(holds, 0, grad), is_held | holds
             is_later &= ~holds.any()
-        image = finite_or_zero(product(direction))
-        couplings = times(now.directions, image)
+        raw = product(direction)
+        image = finite_or_zero(raw)
+        is_unknown = jnp.any(~jnp.isfinite(raw) & (direction != 0)) & ~is_held
+        couplings = times(directions, image)
         curvature = jnp.sum(jnp.where(is_this, couplings, 0))
         couplings = jnp.where(is_later, couplings, 0)
-        gross = jnp.sum(direction**2 * now.diagonal)
+        gross = jnp.sum(direction**2 * diagonal)
         # As in f = x y. Any small pivot makes a later direction show the saddle.
         stand_in = COUPLED_PIVOT * jnp.max(abs(couplings))
         curvature = jnp.where((curvature == 0) & (gross == 0), stand_in, curvature)
@@ -121,16 +181,21 @@ def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None)
         shares = jnp.where(is_curved, couplings / curvature, 0)
         factor = jnp.where(is_this, 1, shares) * jnp.sqrt(abs(curvature))
         return k + 1, Sweep(
-            now.directions - shares[:, None] * direction[None],
-            jnp.where(is_this, curvature, now.curvatures),
-            jnp.where(is_this[:, None], factor[None], now.factors),
-            now.diagonal + factor**2,
+            Conjugates(
+                directions - shares[:, None] * direction[None],
+                jnp.where(is_this, curvature, curvatures),
+                diagonal + factor**2,
+            ),
+            now.shares + jnp.where(is_this[:, None], shares[None], 0),
+            jnp.where(is_this[:, None], image[None], now.images),
             jnp.where(is_this, jnp.all(image == 0) & (gross == 0), now.is_dead),
             is_held,
+            jnp.where(is_this, is_unknown, now.is_unknown),
             grad,
         )
 
-    first = Sweep(eye, zeros, 0 * eye, zeros, zeros > 0, zeros > 0, grad)
+    no = zeros > 0
+    first = Sweep(Conjugates(eye, zeros, zeros), eye, 0 * eye, no, no, no, grad)
     return trees.count_loop(len(like), conjugate, first)
 
 

@@ -32,11 +32,16 @@ def supports_forward_mode(function: Operator, point: Tree) -> bool:
 class ForwardMode:
     """Finds out whether exact products exist, and can warn the first time that they do not."""
 
-    def __init__(self, is_traceable: bool = True) -> None:
+    def __init__(self, is_traceable: bool = True, known: dict[int, bool] | None = None) -> None:
+        """For an objective that never changes, `known` gathers the answer for each order."""
+        self._known = known
         self._is_traceable, self._is_quiet = is_traceable, not is_traceable
 
-    def exists(self, grad_fn: Operator, params: Tree) -> bool:
-        return self._is_traceable and supports_forward_mode(grad_fn, params)
+    def exists(self, function: Operator, params: Tree, order: int = 2) -> bool:
+        known = {} if self._known is None else self._known
+        if order not in known:
+            known[order] = self._is_traceable and supports_forward_mode(function, params)
+        return known[order]
 
     def warn_once(self) -> None:
         if not self._is_quiet:

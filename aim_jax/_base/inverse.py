@@ -5,34 +5,48 @@ nothing depends is left out, and only a system that asks about it is unsound.
 """
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from aim_jax._base import curvature, trees
-from aim_jax._base.curvature import Product, mix, times
+from aim_jax._base.curvature import Conjugates, Product, mix, times
 from aim_jax._base.hessian import conjugate_gradients
 
 # A curvature that is truly there stays within this share when the point moves by its own error.
 STEADY = 1 / 4
 
 
-def solve(
-    product_at: Callable[[Array], Product], grad: Array, rhs: Array, eps: float, wanted: Array
-) -> tuple[Array, Array]:
-    """H^-1 rhs, and whether it is sound. `product_at(offset)` is H that far from the point."""
-    product = product_at(jnp.zeros_like(grad))
-    if len(grad) > curvature.SWEEP_LIMIT:
-        return _by_conjugate_gradients(product, rhs, eps, wanted)
-    found = curvature.sweep(product, grad, eps)
-    basis = trees.reciprocal(jnp.sqrt(found.curvatures))[:, None] * found.directions
-    is_definite = jnp.all((found.curvatures > found.floor(eps)) | found.is_dead & (rhs == 0))
+def steady_sweep(
+    measured: Callable[[Array], tuple[Array, Product]], like: Array, eps: float, edges: Any = None
+) -> tuple[Conjugates, Array]:
+    """H, and the directions along which it is not steady. `measured(offset)` is the gradient and
+    H that far from the point."""
+    grad, product = measured(jnp.zeros_like(like))
+    swept = curvature.sweep(product, like, eps, edges)
+    found, is_out = swept.conjugates, swept.is_dead | swept.is_held
+    is_curved = (found.curvatures > found.floor(eps)) & ~is_out
+    basis = jnp.where(is_curved, 1 / jnp.sqrt(found.curvatures), 0)[:, None] * found.directions
     # On a curved set of minima, the curvature along it is as large as the distance from it.
-    error = -mix(times(basis, grad), basis) + eps * (
-        1 + jnp.arange(len(grad), dtype=grad.dtype) % 2
-    )
-    drift = times(basis, product_at(error)(basis.sum(0))) - jnp.where(found.is_dead, 0, 1)
-    return mix(times(basis, rhs), basis), is_definite & jnp.all(abs(drift) <= STEADY)
+    uneven = 1 + jnp.arange(len(like), dtype=like.dtype) % 2
+    error = -mix(times(basis, grad), basis) + eps * uneven
+    image = jnp.where(swept.is_held, 0, measured(error)[1](basis.sum(0)))
+    is_steady = is_curved & (abs(times(basis, image) - 1) <= STEADY)
+    return found, ~is_steady & ~is_out | swept.is_unknown
+
+
+def solve(
+    measured: Callable[[Array], tuple[Array, Product]], rhs: Array, eps: float, wanted: Array
+) -> tuple[Array, Array]:
+    """H^-1 rhs, and whether it is sound."""
+    if len(rhs) > curvature.SWEEP_LIMIT:
+        return _by_conjugate_gradients(measured(jnp.zeros_like(rhs))[1], rhs, eps, wanted)
+    found, is_unsteady = steady_sweep(measured, rhs, eps)
+    basis = trees.reciprocal(jnp.sqrt(found.curvatures))[:, None] * found.directions
+    is_sound = ~is_unsteady & ((found.curvatures > 0) | (rhs == 0))
+    return mix(times(basis, rhs), basis), is_sound.all()
 
 
 def _by_conjugate_gradients(
@@ -41,12 +55,20 @@ def _by_conjugate_gradients(
     units = curvature.balance(product, rhs).units
     # Exact arithmetic would need n products; rounding calls for more.
     budget = jnp.where(wanted, min(100 + 20 * len(rhs), 2**31 - 1), 0)
-    solved = conjugate_gradients(
-        lambda v: units * product(units * v), units * rhs, 0.0, eps, budget
+
+    def scaled(vector: Array) -> Array:
+        return units * product(units * vector)
+
+    # A singular H solves any system that is in its range, but it cannot give back a random vector.
+    secret = jax.random.normal(jax.random.key(0, impl="threefry2x32"), rhs.shape, rhs.dtype)
+    secret = jnp.where(units > 0, secret, 0)
+    systems = jnp.stack([units * rhs, scaled(secret)])
+    solved = lax.map(lambda b: conjugate_gradients(scaled, b, 0.0, eps, budget), systems)
+    solution, recovered = solved.solution
+    is_regular = trees.norm(recovered - secret) <= eps**0.25
+    residual = trees.norm(scaled(solution) - systems[0])
+    is_solved = residual <= eps ** (1 / 3) * trees.norm(systems[0]) + 16 * eps * trees.norm(
+        solution
     )
-    # A singular H leaves a residual, beyond the one that rounding the solution leaves.
-    residual = trees.norm(units * (product(units * solved.solution) - rhs))
-    rounding = jnp.minimum(16 * eps * trees.norm(solved.solution), STEADY * trees.norm(units * rhs))
-    is_solved = residual <= eps ** (1 / 3) * trees.norm(units * rhs) + rounding
-    is_definite = jnp.all((solved.concave == 0) & ((units > 0) | (rhs == 0)))
-    return units * solved.solution, is_solved & is_definite
+    is_definite = jnp.all(solved.concave == 0) & jnp.all((units > 0) | (rhs == 0))
+    return units * solution, is_regular & is_solved & is_definite

@@ -1,4 +1,4 @@
-"""Making sense of `bounds` and `l1`, which are given as prefixes of the parameters."""
+"""Making sense of `bounds`, `l1` and `fixed`, which are given as prefixes of the parameters."""
 
 import numbers
 from collections.abc import Iterator, Sequence
@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from aim_jax._base.trees import Tree
+from aim_jax._base.flat import flatten_weights
+from aim_jax._base.leaves import split_start
+from aim_jax._base.trees import Tree, scalar_dtype
 
-NAMES = "The lower bound", "The upper bound", "l1"
-_ABSENT = -np.inf, np.inf, 0.0
+NAMES = "The lower bound", "The upper bound", "l1", "fixed"
+_ABSENT = -np.inf, np.inf, 0.0, 0.0
 _NUMBERS = (numbers.Number, np.ndarray, np.generic, jax.Array)
 
 
@@ -31,6 +33,13 @@ def as_pair(bounds: Any) -> tuple[Any, Any]:
             "parameters. For a pair for each parameter, pass tuple(zip(*pairs))."
         )
     return bounds[0], bounds[1]
+
+
+def as_sides(bounds: Any) -> tuple[Any, Any]:
+    """Likewise, where a function for both becomes one for each."""
+    if not is_function(bounds):
+        return as_pair(bounds)
+    return lambda *args: as_pair(bounds(*args))[0], lambda *args: as_pair(bounds(*args))[1]
 
 
 def _children(node: Any) -> tuple[list[Any], Any]:
@@ -83,7 +92,7 @@ def by_leaf(index: int, given: Any, x0: Tree, root: str, types: Sequence[Any]) -
         array = _as_array(index, item, name)
         if kind.dtype.kind == "c":
             raise TypeError(
-                f"{name} is complex, so it can have neither bounds nor l1. Give it None there, or "
+                f"{name} is complex, so it cannot be bounded, fixed or under l1. Give it None, or "
                 "make its real and imaginary parts two parameters."
             )
         pairs = zip(array.shape[::-1], kind.shape[::-1], strict=False)
@@ -97,6 +106,39 @@ def by_leaf(index: int, given: Any, x0: Tree, root: str, types: Sequence[Any]) -
     return found
 
 
+def fixed_by_leaf(fixed: Any, x0: Tree, root: str, types: Sequence[Any]) -> list[Any]:
+    """Likewise, for booleans or the keys of a dict."""
+    keys = [fixed] if isinstance(fixed, str) else fixed
+    if isinstance(keys, list | tuple | set) and not keys:
+        fixed = None
+    elif isinstance(x0, dict) and isinstance(keys, list | tuple | set | dict):
+        if unknown := [key for key in keys if key not in x0]:
+            raise ValueError(f"fixed names {unknown}, but the keys of {root} are {list(x0)}.")
+        marks = keys if isinstance(keys, dict) else dict.fromkeys(keys, True)
+        children, structure = _children(x0)
+        fixed = structure.unflatten(marks.get(path[0].key) for path, _ in children)
+    if any(getattr(x, "dtype", type(x)) != np.dtype(bool) for x in jax.tree.leaves(fixed)):
+        raise TypeError(
+            f"fixed must hold booleans in the structure of {root}, or be a list of its keys if it "
+            f"is a dict, but got {fixed!r}. The values come from {root}."
+        )
+    return by_leaf(3, fixed, x0, root, types)
+
+
+def flat_box(bounds: Any, params: Tree, args: tuple[Any, ...]) -> list[jax.Array]:
+    """One problem's lower and upper bounds, as flat vectors."""
+    arrays, count, skeleton = split_start(params)
+    kinds = [arrays[x] if x is not None and x < count else None for x in skeleton.slots]
+
+    def flat(index: int, side: Any) -> jax.Array:
+        found = by_leaf(index, side(*args) if is_function(side) else side, params, "params", kinds)
+        pairs = zip(skeleton.select(found), arrays[:count], strict=False)
+        parts = [flatten_weights(_ABSENT[index] if x is None else x, like) for x, like in pairs]
+        return jax.numpy.concatenate(parts).astype(scalar_dtype(arrays[:count]))
+
+    return list(map(flat, range(2), as_sides(bounds)))
+
+
 def leaf_names(x0: Tree, root: str) -> list[str]:
     return [root + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(x0)]
 
@@ -105,7 +147,7 @@ def check_values(name: str, side: Sequence[Any]) -> None:
     """Of one leaf's (lower, upper, l1). Tracers cannot be checked."""
     lower, upper, l1 = (
         np.asarray(absent if x is None or not _is_readable(x) else x, float)
-        for x, absent in zip(side, _ABSENT, strict=True)
+        for x, absent in zip(side, _ABSENT[:3], strict=True)
     )
     if np.isnan(lower).any() or np.isnan(upper).any():
         raise ValueError(f"A bound of {name} is NaN. For no bound, use None or an infinity.")

@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from aim_jax._base import internals
+
 Tree = Any
 
 FUSED_SUM_LIMIT = 32  # entries; XLA splits a longer sum into several kernels, but not a product
@@ -174,8 +176,7 @@ def every(flags: Tree) -> Array:
 
 def varying_axes(tree: Tree) -> set[Any]:
     """The axes of an enclosing `shard_map` along which any leaf differs."""
-    types = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(tree))
-    return {axis for kind in types for axis in kind.varying}
+    return {axis for x in jax.tree.leaves(tree) for axis in internals.varying_axes(jax.typeof(x))}
 
 
 def vary(tree: Tree, axes: set[Any]) -> Tree:

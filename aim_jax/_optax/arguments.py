@@ -55,8 +55,8 @@ def require(**arguments: Any) -> None:
         raise TypeError(
             f"AIM's update is missing {', '.join(missing)}. Call it as "
             "optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss). "
-            "optax.MultiSteps, optax.lookahead and TrainState.apply_gradients do not pass these "
-            "on: accumulate inside the loss, or call update yourself."
+            "If something between does not pass these on, as with optax.lookahead or "
+            "TrainState.apply_gradients, call update yourself."
         )
 
 

@@ -13,6 +13,7 @@ from aim_jax._results.status import Status
 MAX_LEAVES = 8  # shown for each of params and aux
 MAX_ENTRIES = 8  # shown for each leaf
 MAX_ERRORS = 24  # parameters of a fit, each shown with its error
+STRONG, MAX_CORRELATIONS = 0.9, 6
 
 FLOAT32_ADVICE = (
     "This ran in float32 or less (about 7 digits), and JAX narrows float64 data unless x64 is "
@@ -64,6 +65,8 @@ def _with_error(value: Any, error: Any) -> str:
     """To the second digit of the error."""
     if np.iscomplexobj(value):
         return f"({_with_error(value.real, error.real)}) + ({_with_error(value.imag, error.imag)})j"
+    if error == 0:
+        return f"{value:.6g} +/- 0"
     is_sized = 0 < error < np.inf and 0 < abs(value) < np.inf
     digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2 if is_sized else 6
     return f"{value:#.{int(np.clip(digits, 2, 16))}g} +/- {error:#.2g}".replace(". ", " ").rstrip(
@@ -77,6 +80,23 @@ def _over_fits(values: np.ndarray, errors: np.ndarray) -> str:
         return f"{_spread(values.real, '.6g')}; no finite error"
     text = "median " + _with_error(np.median(values[is_known]), np.median(errors[is_known]))
     return text + (f"; no finite error in {np.sum(~is_known):,}" if not is_known.all() else "")
+
+
+def _correlation_rows(fit: Any, names: list[str]) -> list[tuple[str, str]]:
+    """The strongest. For a batch they are medians."""
+    if not _is_concrete(fit.covariance) or fit.covariance.shape[-2:] != (len(names),) * 2:
+        return []
+    covariance = np.asarray(fit.covariance).reshape(-1, len(names), len(names))[:10_000]
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        every = covariance / errors[:, None] / errors[:, :, None]
+    found = []
+    for i, j in itertools.combinations(range(len(names)), 2):
+        known = every[np.isfinite(every[:, i, j]), i, j]
+        if known.size and abs(typical := np.median(known)) >= STRONG:
+            found.append((typical, f"{typical:+.3f} between {names[i]} and {names[j]}"))
+    found.sort(key=lambda pair: -abs(pair[0]))
+    return [("correlation", text) for _, text in found[:MAX_CORRELATIONS]]
 
 
 def _fit_rows(fit: Any) -> list[tuple[str, str]]:
@@ -96,7 +116,9 @@ def _fit_rows(fit: Any) -> list[tuple[str, str]]:
             name = "params" + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
             pair = leaf[(..., *index)], error[(..., *index)]
             rows.append((name, _over_fits(*pair) if rank else _with_error(*pair)))
-    return rows + ([("params", f"and {count - len(rows):,} more")] if count > len(rows) else [])
+    if count > len(rows):
+        return [*rows, ("params", f"and {count - len(rows):,} more")]
+    return rows + _correlation_rows(fit, [name for name, _ in rows])
 
 
 def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
@@ -116,6 +138,7 @@ def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
         title, rows = kind, [("status", str(each)) for each in counts]
     else:
         title = f"{kind} of {status.size:,} problems"
+        title += f" ({' x '.join(map(str, status.shape))})" if status.ndim > 1 else ""
         rows = [("status", f"{count:,} {each!s}") for each, count in counts.items()]
     if Status.STALLED in counts and min(solution.grad_norm.itemsize, solution.value.itemsize) < 8:
         rows.append(("precision", FLOAT32_ADVICE))

@@ -1,4 +1,4 @@
-"""What `least_squares` returns."""
+"""What a fit returns."""
 
 from typing import Any, NamedTuple
 
@@ -10,13 +10,15 @@ from aim_jax._results.solution import History
 
 
 class Fit(NamedTuple):
-    """The result of `least_squares`: the fields of a `Solution`, and the error bars.
+    """The fields of a `Solution`, and the error bars.
 
     An error is inf for a parameter that the data do not determine, and NaN for one held at a
-    bound or for a fit that did not converge. With over 500 unknowns both fields are None.
+    bound or for a fit that did not converge. It is 0 for a fixed one. With over 500 unknowns both
+    fields are None.
 
     Attributes:
-        value: half the sum of the squared residuals, or of their losses.
+        value: half the sum of the squared residuals, or of their losses; half the deviance of
+            Poisson counts; or the negative log-likelihood.
         covariance: over the parameters, in the order of `jax.flatten_util.ravel_pytree`.
         stderr: the square roots of its diagonal, in the structure of `x0`.
     """

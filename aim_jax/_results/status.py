@@ -26,7 +26,8 @@ _ADVICE = {
     Status.CONVERGED: "the stopping test passed.",
     Status.MAX_STEPS: "out of steps. Raise max_steps, or solve again from solution.params.",
     Status.STALLED: (
-        "no step makes progress, yet the stopping test fails. Loosen gtol or leave it None, check "
+        "no step makes progress, yet the stopping test fails. A curve may hold no signal. Loosen "
+        "gtol or leave it None, check "
         "that the objective is smooth and its gradient right, start where it is not flat, or "
         "scale it up if its value underflows."
     ),

@@ -1,1 +1,1 @@
-"""From a call to a running program: tracing, loops, placement, derivatives and watching."""
+"""Running the stages over one problem or a batch."""

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from aim_jax._base.checks import CONFIG
+from aim_jax._base.internals import CONFIG, is_eager
+from aim_jax._descent.problem import Split
 from aim_jax._results.solution import Solution
-from aim_jax._run.problem import Split
 
 
 class Placement(NamedTuple):
@@ -49,7 +49,9 @@ def _where_it_lies(array: Any, axis: int) -> Placement | None:
     return Placement(sharding.mesh, names if isinstance(names, tuple) else (names,))
 
 
-def find_placement(devices: Any, arrays: Sequence[Any], axes: Sequence[Any]) -> Placement | None:
+def find_placement(devices: Any, arrays: Sequence[Any], axes: Any) -> Placement | None:
+    if axes is None:
+        return None
     if devices is None:
         found = (_where_it_lies(x, i) for x, i in zip(arrays, axes, strict=True) if i is not None)
         return next(filter(None, found), None)
@@ -80,10 +82,25 @@ def _devices_of(array: Any) -> tuple[Any, ...] | None:
     )
 
 
+def _default_platform() -> str:
+    default = CONFIG.jax_default_device
+    return getattr(default, "platform", default) or jax.default_backend()
+
+
+def is_at_hand(arrays: Sequence[Any], platform: str | None = None) -> bool:
+    """Whether work on these runs now, on one CPU device, and not as a part of another program."""
+    for x in arrays:
+        if isinstance(x, jax.core.Tracer):
+            return False
+        if isinstance(x, jax.Array) and [device.platform for device in x.devices()] != ["cpu"]:
+            return False
+    return (platform or _default_platform()) == "cpu" and is_eager()
+
+
 def bring_together(
     arrays: list[Any], axes: Sequence[Any], placement: Placement | None
 ) -> tuple[list[Any], str]:
-    """Move each array to where the batch, or else the largest array, lies;  Names the platform."""
+    """Move each array to where the batch, or else the largest array, lies. Names the platform."""
     homes, axes = list(map(_devices_of, arrays)), [*axes, *[None] * (len(arrays) - len(axes))]
     if placement and isinstance(placement.mesh, Mesh):
         home, target = (
@@ -100,8 +117,7 @@ def bring_together(
         if isinstance(target, NamedSharding):
             target = NamedSharding(target.mesh, PartitionSpec())
     else:
-        default = CONFIG.jax_default_device
-        return arrays, getattr(default, "platform", default) or jax.default_backend()
+        return arrays, _default_platform()
     moved = [
         x if at in (None, home) else jax.device_put(x, target)
         for x, at in zip(arrays, homes, strict=True)

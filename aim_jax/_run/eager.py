@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from aim_jax._base.hessian import ForwardMode
-from aim_jax._iteration.objective import Objective
+from aim_jax._base.leaves import as_float
+from aim_jax._descent.objective import Objective
+from aim_jax._descent.problem import Problem, Split
 from aim_jax._results.solution import Solution
-from aim_jax._run import implicit, single
+from aim_jax._run import implicit, pure
 from aim_jax._run.history import Watch
-from aim_jax._run.problem import Problem, Split
 from aim_jax._run.program import Plan, split_inputs
 from aim_jax._run.progress import Progress
 
@@ -37,6 +38,11 @@ class _Checked(Problem):
             return super().call(params, inputs)
 
 
+def _inputs(plan: Plan, arrays: list[Any]) -> Split:
+    arrays, count = list(map(jnp.asarray, arrays)), plan.structure.num_leaves
+    return split_inputs(plan, [*map(as_float, arrays[:count]), *arrays[count:]])
+
+
 def _row(inputs: Split, index: int) -> list[Any]:
     return Split(jax.tree.map(lambda x: x[index], inputs.mapped), inputs.shared).merge()
 
@@ -52,7 +58,7 @@ def evaluate_start(
     function: Callable[..., Any], plan: Plan, arrays: list[Any], index: int, checks: Any
 ) -> None:
     """Evaluate one problem at its start, for the checks to raise at the user's line."""
-    inputs = _row(split_inputs(plan, arrays), index)
+    inputs = _row(_inputs(plan, arrays), index)
     problem = _problem(function, plan, inputs, checks)
     problem.objective(inputs).evaluate(problem.x0(inputs))
 
@@ -61,7 +67,7 @@ def solve(
     function: Callable[..., Any], plan: Plan, arrays: list[Any], numbers: list[Any], checks: Any
 ) -> Solution:
     """One problem after another, under `jax.disable_jit`."""
-    inputs = split_inputs(plan, list(map(jnp.asarray, arrays)))
+    inputs = _inputs(plan, arrays)
     size, problem = inputs.size(), _problem(function, plan, _row(inputs, 0), checks)
     progress = Progress(size) if plan.progress else None
     watch = Watch(plan.num_rows, plan.with_params, None if size else progress)
@@ -70,7 +76,7 @@ def solve(
         solutions = []
         for index in range(size or 1):
             solutions.append(
-                single.run(problem, plan.method.fill(numbers), _row(inputs, index), watch)
+                pure.run_one(problem, plan.method.fill(numbers), _row(inputs, index), watch)
             )
             if size and progress:
                 progress.advance(1)

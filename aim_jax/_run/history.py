@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._iteration.state import State
+from aim_jax._descent.state import State
 from aim_jax._results.solution import History
 from aim_jax._run.progress import Progress
 
@@ -28,16 +28,16 @@ def _row(before: State, after: State, with_params: bool) -> History:
 class Watch:
     """What to keep or show along the way."""
 
-    num_rows: int | None  # of the history; None for no history
-    with_params: bool
-    progress: Progress | None
+    num_rows: int | None = None  # of the history; None for no history
+    with_params: bool = False
+    progress: Progress | None = None
 
     def num_bytes(self, state: State) -> int:
         """Of one problem's history."""
         row = jax.eval_shape(lambda state: _row(state, state, self.with_params), state)
         return (self.num_rows or 0) * trees.num_bytes(row)
 
-    def blank_history(self, state: State, *batch: int) -> History | None:
+    def blank(self, state: State, *batch: int) -> History | None:
         """`state` is one problem's."""
         if self.num_rows is None:
             return None

@@ -3,6 +3,7 @@
 At a minimiser g(x, a) = 0, so H dx = -(dg/da) da, and the value changes only through a.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +14,16 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from aim_jax._base import inverse, trees
-from aim_jax._base.curvature import Product, sizes_of
-from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.curvature import Product, finite_or_zero, sizes_of
+from aim_jax._base.flat import flatten, num_reals, unflatten
 from aim_jax._base.hessian import Operator, supports_forward_mode
 from aim_jax._base.trees import Tree
-from aim_jax._iteration import uncertainty
-from aim_jax._iteration.squares import shrunk
+from aim_jax._descent.problem import Problem, Split
+from aim_jax._descent.squares import shrunk
+from aim_jax._errors import covariance
 from aim_jax._results.solution import Solution
-from aim_jax._run.problem import Problem, Split
+
+MAX_ROW_ENTRIES = 2**16  # of a Jacobian that is formed
 
 
 def _nan_unless(is_sound: Array, result: Tree, rhs: Tree) -> Tree:
@@ -43,29 +46,30 @@ def _taint(converged: Array, tangents: Tree) -> Array:
     return jnp.where(converged, 0, sum(marks))
 
 
-def _solve_hessian(
-    grad_fn: Operator, x0: Tree, params: Tree, value: Array, rhs: Tree, is_minimiser: Array
-) -> Tree:
-    """Solve H d = rhs, as a linear map with derivatives of every order."""
+def _solve_hessian(grad_fn: Operator, rhs: Array, eps: float, is_minimiser: Array) -> Array:
+    """Solve H d = rhs at zero, as a linear map with derivatives of every order."""
 
-    def product_at(params: Tree, sizes: Array) -> Product:
-        product = _hessian_product(grad_fn, params)
-        return lambda v: sizes * flatten(trees.conj(product(unflatten(sizes * v, params))))
+    def measured(offset: Array) -> tuple[Array, Product]:
+        return grad_fn(offset), _hessian_product(grad_fn, offset)
 
-    def solve(_: Operator, rhs: Tree) -> Tree:
-        x, eps = flatten(params), trees.epsilon(params)
-        origin, grad = flatten(x0), flatten(trees.conj(grad_fn(params)))
-        sizes = sizes_of(x, jnp.maximum(abs(x), abs(origin)), origin, value, grad, eps)
-        result, is_sound = inverse.solve(
-            lambda offset: product_at(unflatten(x + sizes * offset, params), sizes),
-            sizes * grad,
-            sizes * flatten(trees.conj(rhs)),
-            eps,
-            is_minimiser,
-        )
-        return _nan_unless(is_sound & is_minimiser, unflatten(sizes * result, rhs), rhs)
+    def solve(_: Operator, rhs: Array) -> Array:
+        result, is_sound = inverse.solve(measured, rhs, eps, is_minimiser)
+        return _nan_unless(is_sound & is_minimiser, result, rhs)
 
-    return lax.custom_linear_solve(_hessian_product(grad_fn, params), rhs, solve, symmetric=True)
+    product = _hessian_product(grad_fn, jnp.zeros(rhs.shape, rhs.dtype))
+    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+
+
+def _pushed(function: Operator, at: Tree, tangents: Tree, by_rows: bool) -> tuple[Array, Array]:
+    """`jax.jvp`. Reverse mode would run it on a cotangent with a parameter's unit squared, which
+    can leave the dtype's range, so a small Jacobian is formed first, from cotangents of 1."""
+    if not by_rows or jax.eval_shape(function, at).size * num_reals(at) > MAX_ROW_ENTRIES:
+        return jax.jvp(function, (at,), (tangents,))
+    output, pull_back = jax.vjp(function, at)
+    basis = trees.vary(jnp.eye(len(output), dtype=output.dtype), trees.varying_axes(output))
+    rows = jax.vmap(pull_back)(basis)[0]
+    moves = jax.vmap(lambda row: trees.dot(trees.conj(row), tangents))(rows)
+    return output, moves.astype(output.dtype)
 
 
 def _hessian_product(grad_fn: Operator, params: Tree) -> Operator:
@@ -80,37 +84,46 @@ def _tangents(
 ) -> dict[str, Any]:
     """The tangents of the fields of one problem's answer. Fixed inputs have None."""
     moving = [None if dx is None else x for x, dx in zip(inputs, tangents, strict=True)]
-    params = answer.params
+    params, problem = answer.params, dataclasses.replace(problem, shapes=None)
     x0, box = problem.x0(inputs), problem.feasible(inputs)
     factor = problem.magnifier(x0 if box is None else box.clip(x0), inputs)
-    problem = problem.magnified(factor)
-    point: Any = box and problem.objective(inputs).smooth(params)[0]
+    problem, x, eps = problem.magnified(factor), flatten(params), trees.epsilon(params)
+    point = lax.stop_gradient(problem.objective(inputs).smooth(params)[0])
+    reach = jnp.maximum(abs(x), abs(flatten(x0)))
+    sizes = sizes_of(x, reach, flatten(x0), point.value, flatten(point.grad), eps)
+    sizes, zero = lax.stop_gradient(sizes), jnp.zeros_like(x)
 
-    def fun(params: Tree, moving: list[Any]) -> tuple[Array, tuple[Tree, Any]]:
-        own, penalty = Split(moving, inputs).merge(), 0
+    def fun(offset: Array, moving: list[Any]) -> tuple[Array, tuple[Tree, Any]]:
+        """At an offset from the answer, in units of the parameters' sizes."""
+        own, moved, penalty = (
+            Split(moving, inputs).merge(),
+            unflatten(x + sizes * offset, params),
+            0,
+        )
         if (feasible := problem.feasible(own)) is not None:
-            params, penalty = feasible.pinned(params, lax.stop_gradient(point))
-        value, aux = problem.fun(params, own)
-        return value + jnp.asarray(penalty).astype(value.dtype), (params, _inexact(aux))
+            moved, penalty = feasible.pinned(moved, point)
+        value, aux = problem.fun(moved, own)
+        return value + jnp.asarray(penalty).astype(value.dtype), (moved, _inexact(aux))
 
-    grad_fn = jax.grad(lambda *point: fun(*point)[0])
-    _, pull = jax.jvp(lambda moving: grad_fn(params, moving), (moving,), (tangents,))
-    rhs, value = jax.tree.map(jnp.negative, pull), fun(params, moving)[0]
-    d_free = _solve_hessian(lambda x: grad_fn(x, moving), x0, params, value, rhs, is_minimiser)
+    grad_fn, by_rows = jax.grad(lambda *at: fun(*at)[0]), problem.is_reversible
+    pull = _pushed(lambda moving: grad_fn(zero, moving), moving, tangents, by_rows)[1]
+    d_offset = _solve_hessian(lambda offset: grad_fn(offset, moving), -pull, eps, is_minimiser)
 
-    slopes = jax.grad(lambda moving: fun(params, moving)[0])(moving)
-    d_value = trees.dot(trees.conj(slopes), tangents).astype(answer.value.dtype)
-    d_value = d_value if factor is None else shrunk(d_value, factor)
-    _, (d_params, d_aux) = jax.jvp(lambda *at: fun(*at)[1], (params, moving), (d_free, tangents))
+    slopes = jax.grad(lambda moving: fun(zero, moving)[0])(moving)
+    d_value = shrunk(trees.dot(trees.conj(slopes), tangents).astype(answer.value.dtype), factor)
+    _, (d_params, d_aux) = jax.jvp(lambda *at: fun(*at)[1], (zero, moving), (d_offset, tangents))
     found = {"params": d_params, "value": d_value, "aux": d_aux}
     if getattr(answer, "covariance", None) is None:
         return found
 
-    def ingredients(params: Tree, moving: list[Any]) -> Any:
-        return uncertainty.ingredients(problem.squares(Split(moving, inputs).merge()), params)
+    def ingredients(at: tuple[Array, list[Any]]) -> Array:
+        objective = problem.objective(Split(at[1], inputs).merge())
+        return covariance.ingredients(objective, fun(*at)[1][0], errors)
 
-    both = jax.jvp(ingredients, (params, moving), (d_params, tangents))
-    return found | uncertainty.tangents(problem.squares(inputs), box, answer, *both)
+    errors = finite_or_zero(flatten(answer.stderr))
+    errors = jnp.where(errors > 0, errors, sizes)
+    both = _pushed(ingredients, (zero, moving), (d_offset, tangents), by_rows)
+    return found | covariance.tangents(problem.objective(inputs), answer, *both)
 
 
 def _inexact(tree: Tree) -> Tree:

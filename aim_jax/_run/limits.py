@@ -8,30 +8,52 @@ import jax
 from jax import Array
 
 from aim_jax._base.checks import check_memory
+from aim_jax._run.pool import Shape
 
 # The lanes' data, state and intermediates should stay near a core's cache, or fill an accelerator.
-CPU_BYTES, CPU_MAX_LANES = 2**21, 256
+CPU_BYTES, CPU_MAX_LANES = 2**20, 128
 ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES = 2**29, 2**16
 SIMD_LANES = 8
 # A large shared argument is read once for all lanes, which repays lanes that miss the cache.
 SHARED_BYTES_FACTOR = 4
+POOL_BYTES, POOL_BLOCKS = 2**23, 8  # on a CPU; with fewer blocks, more of them are part empty
+FEW, MANY = 16, 2**31  # problems: a plain call has a program for up to each
+REPEATS = 16  # calls of one small size in a row, which repay a program of their own
 
 
-def default_lanes(lane_bytes: int, shared_bytes: int, platform: str) -> int:
+def pool_shape(
+    size: int, lanes: int | None, held: int, scratch: int, shared: int, platform: str
+) -> Shape:
+    """The sizes in bytes are of what one problem holds and works in, and of what all share."""
+
     def within(budget: int, most: int) -> int:
-        return min(2 ** max(round(math.log2(budget / lane_bytes)), 0), most)
+        return min(2 ** max(round(math.log2(budget / (held + scratch))), 0), most)
 
-    if platform != "cpu":
-        return within(ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES)
-    lanes = within(max(CPU_BYTES, SHARED_BYTES_FACTOR * shared_bytes), CPU_MAX_LANES)
-    # Rows that lie a large power of two apart compete for the same few sets of the cache.
-    return lanes - SIMD_LANES if lanes >= 16 * SIMD_LANES else lanes
+    blocks = 1
+    if lanes is None and platform != "cpu":
+        lanes = within(ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES)
+    elif lanes is None:
+        lanes = within(max(CPU_BYTES, SHARED_BYTES_FACTOR * shared), CPU_MAX_LANES)
+        # Rows that lie a large power of two apart compete for the same few sets of the cache.
+        lanes -= SIMD_LANES * (lanes >= 16 * SIMD_LANES)
+        blocks = min(max(POOL_BYTES // (lanes * held), 1), POOL_BLOCKS)
+    return Shape(min(blocks * lanes, size), min(lanes, size))
 
 
 class Need(NamedTuple):
     what: str
     num_bytes: int
     remedy: str
+
+
+def needs(covariances: int, history: int, term: int) -> list[Need]:
+    shorter = 'Lower max_steps, solve fewer problems at once, or use history=True, not "params".'
+    leaner = "Lower lanes or the term's memory, pass dense=False, or use in_axes for jax.vmap."
+    return [
+        Need("The covariances", covariances, "Fit fewer problems at once."),
+        Need("The history", history, shorter),
+        Need("The term's memory for the problems in hand", term, leaner),
+    ]
 
 
 def check(needs: Sequence[Need], copies: int = 1) -> None:

@@ -1,39 +1,34 @@
-"""The compiled program for one kind of call."""
+"""The programs for one kind of call."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from aim_jax._base import trees
-from aim_jax._base.checks import CONFIG
+from aim_jax._base import internals, trees
 from aim_jax._base.flat import num_reals
 from aim_jax._base.hessian import ForwardMode
-from aim_jax._iteration import squares
-from aim_jax._iteration.method import Method
+from aim_jax._base.leaves import Skeleton
+from aim_jax._descent import squares
+from aim_jax._descent.method import Method
+from aim_jax._descent.problem import Form, Problem, Split
+from aim_jax._descent.state import CERTIFYING, State
 from aim_jax._results.solution import Solution
-from aim_jax._run import devices, forward, implicit, jaxprs, limits, single, threads
-from aim_jax._run.arguments import Skeleton, as_float
-from aim_jax._run.batch import Batch, Lanes
+from aim_jax._run import devices, hosted, implicit, limits, pure
 from aim_jax._run.history import Watch
-from aim_jax._run.problem import Form, Problem, Split
+from aim_jax._run.pool import Shape
 from aim_jax._run.progress import Progress
-from aim_jax._run.tracing import CACHE_SIZE, Recent, Trace
+from aim_jax._run.stages import One, wanted_verdicts
+from aim_jax._traces import forward, jaxprs
+from aim_jax._traces.tracing import Recent, Trace
 from aim_jax.inertia._dense import UNROLL_LIMIT
 from aim_jax.inertia._gauss_newton import is_formed
 
 LIVE_SHARE = 4  # fusion and reuse leave about one in this many of the traced intermediates live
-# One tiny problem spends its time between kernels, so optimizing them only delays the first call.
-# Later versions of JAX lack the first of these options, without which the second does not pay.
-TINY_OPERATIONS = 500
-QUICK_COMPILER = None
-if jax.__version_info__[:3] == (0, 10, 2):
-    QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-LEAST_THREAD_BYTES = 2**17  # of lanes; with less to work on, starting a thread does not pay
+TINY_OPERATIONS = 2000  # up to here, one problem spends its time between kernels
 
 
 class Plan(NamedTuple):
@@ -51,103 +46,85 @@ class Plan(NamedTuple):
     platform: str
 
 
-def split_inputs(plan: Plan, arrays: Sequence[Any]) -> Split:
+def split_inputs(plan: Plan, arrays: Sequence[Any], xp: Any = jnp) -> Split:
     """`arrays` are those given, and then the objective's constants."""
-    count, axes = plan.structure.num_leaves, plan.axes or ()
-    arrays = [*map(as_float, map(jnp.asarray, arrays[:count])), *arrays[count:]]
+    axes = plan.axes or ()
     pairs = list(zip(arrays, [*axes, *[None] * (len(arrays) - len(axes))], strict=True))
     return Split(
-        [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs],
+        [None if axis is None else xp.moveaxis(xp.asarray(x), axis, 0) for x, axis in pairs],
         [x if axis is None else None for x, axis in pairs],
     )
 
 
-class _Shares(NamedTuple):
-    """How threads share a batch of one shape."""
-
-    advance: Any
-    lanes: Lanes
-    num_threads: int
+def _problem(trace: Trace, plan: Plan, method: Method) -> tuple[Problem, jaxprs.Cost]:
+    count, types = plan.structure.num_leaves, trace.input_types()
+    has_loop = jaxprs.contains(trace.jaxpr, lambda eqn: eqn.primitive.name == internals.LOOP)
+    is_reversible = not has_loop or forward.has_reverse_mode(trace, types, count)
+    axes = [*(plan.axes or ()), *[None] * len(types)]
+    cost = jaxprs.cost(trace.jaxpr, [i < count or axes[i] is not None for i in range(len(types))])
+    lane_bytes = max(cost.largest_bytes, cost.total_bytes // LIVE_SHARE)
+    if plan.form.loss is not None:
+        lane_bytes *= squares.num_columns(num_reals(types[:count]), trace.outputs[0][0].size)
+    is_uniform = len({x.dtype for x in types[:count]}) == 1 and types[0].dtype.kind == "f"
+    is_flat = is_uniform and count > 1 and num_reals(types[:count]) <= UNROLL_LIMIT
+    is_flat &= method.term.rule == "unit" and not plan.with_params
+    is_flat &= not any(any(x.sharding.spec) for x in types[:count])
+    like = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types[:count]]
+    return Problem(
+        trace if is_reversible else forward.by_forward_mode(trace),
+        plan.structure,
+        trace.outputs,
+        plan.form,
+        ForwardMode(known={1: True, 2: True} if trace.is_elementary() else {}),
+        lane_bytes,
+        shapes=plan.structure.unflatten(like) if is_flat else None,
+        pinned=trace.pinned,
+        is_reversible=is_reversible,
+    ), cost
 
 
 class Program:
-    def __init__(self, trace: Trace, num_given: int, plan: Plan) -> None:
-        self.plan, self._shares = plan, Recent()
-        count, num_constants = plan.structure.num_leaves, len(trace.jaxpr.invars) - num_given
-
-        def replay(inputs: list[Any]) -> Any:
-            return trace(inputs[:num_given], inputs[num_given:])
-
-        types = [var.aval for var in trace.jaxpr.invars]
-        types = types[num_constants:] + types[:num_constants]
-        function: Callable[[list[Any]], Any] = replay
-        has_loop = jaxprs.contains(trace.jaxpr, lambda eqn: eqn.primitive.name == "while")
-        if has_loop and not forward.has_reverse_mode(function, types, count):
-            function = forward.by_forward_mode(function)
-        axes = plan.axes or (None,) * num_given
-        varies = [index < count or axis is not None for index, axis in enumerate(axes)]
-        cost = jaxprs.cost(trace.jaxpr, [False] * num_constants + varies)
-        lane_bytes = max(cost.largest_bytes, cost.total_bytes // LIVE_SHARE)
-        if plan.form.loss is not None:
-            lane_bytes *= squares.num_columns(num_reals(types[:count]), trace.outputs[0][0].size)
-        self.problem = Problem(
-            function, plan.structure, trace.outputs, plan.form, ForwardMode(), lane_bytes
-        )
-        self._demands = types[:count], cost.operations, sum(kind.size for kind in types)
-        self.solve = self.solve_at_once = jax.jit(self.aim_solve)
-        is_tiny = cost.operations <= TINY_OPERATIONS and num_reals(types[:count]) <= UNROLL_LIMIT
-        if is_tiny and plan.axes is None and plan.platform == "cpu":
-            self.solve_at_once = jax.jit(self.aim_solve, compiler_options=QUICK_COMPILER)
+    def __init__(self, trace: Trace, plan: Plan) -> None:
+        self.plan, self._hosted, types = plan, Recent(), trace.input_types()
+        numbers = [1] * sum(slot is not None for slot in plan.method.slots)
+        self.problem, cost = _problem(trace, plan, plan.method.fill(numbers))
+        params = types[: plan.structure.num_leaves]
+        self._demands = params, cost.operations, sum(kind.size for kind in types)
+        is_tiny = cost.operations <= TINY_OPERATIONS and num_reals(params) <= UNROLL_LIMIT
+        self._options = internals.cpu_options(is_tiny) if is_tiny or trace.is_long() else {}
+        self._rooms: set[int] = set()
+        self._repeats = self._last_size = 0
+        self.solve = jax.jit(self.aim_solve)
 
     def _method(self, numbers: list[Any]) -> Method:
         method = self.plan.method.fill(numbers)
         return method._replace(term=method.term.suited_to(*self._demands))
 
-    def _lane_bytes(self, method: Method, inputs: Split) -> tuple[Any, int]:
-        """The shapes of one problem's state, and the memory that its lane takes."""
-        row = jax.eval_shape(Split.blank_row, inputs)
-        state = jax.eval_shape(
-            lambda x: self.problem.start(method, Split(x.blank_row(), x.shared).merge()), inputs
-        )
-        return state, trees.num_bytes((state, row)) + self.problem.lane_bytes
+    def _shape(self, state: State, inputs: Split, size: int) -> Shape:
+        """For a loop over so many problems."""
+        held = trees.num_bytes(state) + trees.num_bytes(inputs.mapped) // max(inputs.size() or 0, 1)
+        sizes = held, self.problem.lane_bytes, trees.num_bytes(inputs.shared)
+        return limits.pool_shape(size, self.plan.lanes, *sizes, self.plan.platform)
 
-    def _fit(self, method: Method, inputs: Split, copies: int) -> tuple[int, list[limits.Need]]:
-        """The lanes for each of `copies` loops that share the batch, and what this host needs."""
-        plan, size = self.plan, inputs.size()
-        state, lane_bytes = self._lane_bytes(method, inputs)
-        shared_bytes = trees.num_bytes(inputs.shared)
-        lanes = plan.lanes or limits.default_lanes(lane_bytes, shared_bytes, plan.platform)
-        lanes = max(min(lanes, -(-(1 if size is None else size) // copies)), 1)
+    def _needs(self, method: Method, state: State, live: int, size: int) -> list[limits.Need]:
+        """Of this host, with so many problems `live` on each device or thread."""
+        plan = self.plan
         share = plan.placement.local_share() if plan.placement else 1
-        live, held = math.ceil(share * copies) * lanes, math.ceil(share * (size or 1))
-        history = Watch(plan.num_rows, plan.with_params, None).num_bytes(state)
-        size_of_matrix = num_reals(state.direction) ** 2 * state.grad_norm.dtype.itemsize
-        has_covariance = plan.form.loss is not None and is_formed(state.direction)
-        return lanes, [
-            limits.Need(
-                "The covariances",
-                held * size_of_matrix * has_covariance,
-                "Fit fewer problems at once.",
-            ),
-            limits.Need(
-                "The history",
-                held * history,
-                'Lower max_steps, solve fewer problems at once, or use history=True, not "params".',
-            ),
-            limits.Need(
-                "The term's memory for the problems in hand",
-                live * method.term.optional_bytes(state.point.params),
-                "Lower lanes or the term's memory, pass dense=False, or use in_axes for jax.vmap.",
-            ),
-        ]
+        held, size_of_matrix = math.ceil(share * size), num_reals(state.direction) ** 2
+        has_covariance = plan.form.has_errors() and is_formed(state.direction)
+        return limits.needs(
+            held * size_of_matrix * state.grad_norm.dtype.itemsize * has_covariance,
+            held * Watch(plan.num_rows, plan.with_params).num_bytes(state),
+            math.ceil(share * live) * method.term.optional_bytes(state.point.params),
+        )
 
     def aim_solve(self, arrays: list[Any], numbers: list[Any]) -> Solution:
-        plan, inputs = self.plan, split_inputs(self.plan, arrays)
-        size = inputs.size()
-        placement = plan.placement if size else None
-        lanes, needs = self._fit(
-            self._method(numbers), inputs, placement.num_devices() if placement else 1
-        )
+        plan, inputs = self.plan, self.problem.firm(split_inputs(self.plan, arrays))
+        size, method = inputs.size(), self._method(numbers)
+        placement, state = plan.placement if size else None, self.problem.like_state(method, inputs)
+        copies = placement.num_devices() if placement else 1
+        shape = self._shape(state, inputs, -(-(size or 1) // copies))
+        needs = self._needs(method, state, copies * shape.slots, size or 1)
         limits.check(needs)
         progress = Progress(size) if plan.progress else None
         watch = Watch(plan.num_rows, plan.with_params, progress)
@@ -155,10 +132,10 @@ class Program:
         def run(inputs: Split, numbers: list[Any]) -> Solution:
             method = self._method(numbers)
             if size is None:
-                return single.run(self.problem, method, inputs.shared, watch)
-            return Batch(self.problem, method, inputs, watch, lanes, plan.platform).run()
+                return pure.run_one(self.problem, method, inputs.shared, watch)
+            return pure.run_batch(self.problem, method, inputs, watch, shape, plan.platform)
 
-        solve = implicit.differentiable(self.problem, run, lanes)
+        solve = implicit.differentiable(self.problem, run, shape.lanes)
         if placement:
             solution = devices.spread(solve, placement, inputs, numbers)
         else:
@@ -167,58 +144,68 @@ class Program:
             progress.close(after=solution.status.sum())
         return solution._replace(status=limits.guard(needs, solution.status))
 
-    def _share(self, arrays: list[Any], numbers: list[Any], most: int) -> _Shares | None:
-        """Compile for threads, unless the batch is too small to gain from them."""
-        plan, method = self.plan, self._method(numbers)
-        inputs = jax.eval_shape(functools.partial(split_inputs, plan), arrays)
-        size, lane_bytes = inputs.size() or 0, self._lane_bytes(method, inputs)[1]
-        count = max(min(most, size, size * lane_bytes // LEAST_THREAD_BYTES), 1)
-        num_lanes, needs = self._fit(method, inputs, count)
-        if count == 1 and size <= threads.room(num_lanes):
-            return None
-        limits.check(needs)
+    def _single(self, arrays: list[Any], numbers: list[Any]) -> Any:
+        def one(arrays: list[Any], numbers: list[Any]) -> One:
+            inputs = self.problem.firm(split_inputs(self.plan, arrays))
+            return One(self.problem, self._method(numbers), inputs.shared)
 
-        def batch(arrays: list[Any], numbers: list[Any]) -> Batch:
-            watch, method = Watch(None, False, None), self._method(numbers)
-            return Batch(self.problem, method, split_inputs(plan, arrays), watch, num_lanes, "cpu")
+        state = jax.eval_shape(lambda *call: one(*call).start(), arrays, numbers)
+        if CERTIFYING in wanted_verdicts(state) and not (self.plan.num_rows or self.plan.progress):
+            return hosted.Single(one, state, self._options)
+        return jax.jit(self.aim_solve, compiler_options=self._options)
 
-        def aim_advance(arrays: list[Any], numbers: list[Any], lanes: Lanes, orders: Array) -> Any:
-            own, (following, stop, drains, trips) = batch(arrays, numbers), orders
-            first = own.schedule(lanes, following, threads.room(num_lanes), trips)
-            last = own.advance(first, stop, drains > 0)
-            counts = jnp.stack([last.following, last.num_finished])
-            return last.lanes, last.solutions, last.finished, counts
-
-        like = jax.eval_shape(lambda *call: batch(*call).empty_lanes(), arrays, numbers)
-        lanes = threads.blank(like)
-        orders = jax.ShapeDtypeStruct((4,), jnp.int32)
-        return _Shares(
-            jax.jit(aim_advance).lower(arrays, numbers, lanes, orders).compile(), lanes, count
-        )
-
-    def solve_on_threads(self, arrays: list[Any], numbers: list[Any], most: int) -> Solution:
+    def solve_one_at_once(self, arrays: list[Any], numbers: list[Any]) -> Solution:
         """For concrete arrays on one CPU device."""
+        single = self._hosted.get_or_make(None, lambda: self._single(arrays, numbers))
+        return single(arrays, numbers)
+
+    def _batch(self, inputs: Split, numbers: list[Any], size: int, home: Any) -> Any:
+        def like(x: Any, *lead: int) -> Any:
+            kind = jax.typeof(x[:1] if lead else x)
+            shape = (*lead, *kind.shape[len(lead) :])
+            return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type, sharding=home)
+
+        def pool_of(slots: int) -> Split:
+            return Split(jax.tree.map(lambda x: like(x, slots), inputs.mapped), shared)
+
+        shared = jax.tree.map(like, inputs.shared)
+        state = self.problem.like_state(self._method(numbers), pool_of(1))
+        shape = self._shape(state, pool_of(1), size)
+        batch = hosted.Batch(self.problem, self._method, pool_of(shape.slots), numbers, shape, home)
+        return batch, state
+
+    def _room(self, size: int) -> int:
+        """The program for many problems serves a few too, though more slowly."""
+        self._repeats, self._last_size = (self._repeats + 1) * (size == self._last_size), size
+        is_few = size <= limits.FEW and not self.plan.lanes
+        is_few &= self._rooms != {limits.MANY} or self._repeats >= limits.REPEATS
+        self._rooms.add(room := limits.FEW if is_few else limits.MANY)
+        return room
+
+    def solve_batch_at_once(self, arrays: list[Any], numbers: list[Any], most: int) -> Solution:
+        """Likewise, on so many threads at `most`."""
         home = next((x.sharding for x in arrays if getattr(x, "committed", False)), None)
-        config = CONFIG.jax_enable_x64, CONFIG.jax_default_device
-        key = tuple(map(jax.typeof, (*arrays, *numbers))), most, home, config
-        (shares,) = self._shares.get(key) or self._shares.put(
-            key, (self._share(arrays, numbers, most),)
+        inputs = split_inputs(self.plan, arrays, np)
+        size = inputs.size() or 0
+        room = self._room(size)
+        key = room, home, tuple(x.dtype for x in inputs.mapped if x is not None)
+        key += (tuple(map(jax.typeof, numbers)),)  # type: ignore[assignment]
+        batch, state = self._hosted.get_or_make(
+            key, lambda: self._batch(inputs, numbers, room, home)
         )
-        if shares is None:
-            return self.solve(arrays, numbers)
-        arrays = [x if isinstance(x, jax.Array) else jax.device_put(x, home) for x in arrays]
-        size = next(
-            x.shape[i] for x, i in zip(arrays, self.plan.axes or (), strict=False) if i is not None
-        )
+        count = max(min(most, size // batch.shape.lanes), 1)
+        if room == limits.MANY:
+            limits.check(self._needs(self._method(numbers), state, count * batch.shape.slots, size))
         progress = Progress(size) if self.plan.progress else None
-        advance = functools.partial(shares.advance, arrays, numbers)
-        report = progress.advance if progress else lambda _: None
         try:
-            solution = threads.run(advance, shares.lanes, size, shares.num_threads, report)
+            return batch(inputs, numbers, count, progress.advance if progress else lambda _: None)
         finally:
             if progress:
                 progress.finish()
-        return jax.device_put(solution, home)
 
 
-program_for = functools.lru_cache(CACHE_SIZE)(Program)
+_programs = Recent()
+
+
+def program_for(trace: Trace, plan: Plan, settings: Any) -> Program:
+    return _programs.get_or_make((trace, plan, settings), lambda: Program(trace, plan))

@@ -1,29 +1,18 @@
-"""Sharing a batch among the cores of one CPU device.
-
-Each thread keeps lanes of its own, and takes problems from a common queue a run at a time. Its
-lanes stay live between runs, so a slow problem holds up nothing but its own lane.
-"""
+"""Sharing work among the cores of one CPU device."""
 
 import contextlib
 import functools
 import math
 import os
+import queue
 import threading
-import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
+from aim_jax._base import internals
 
-from aim_jax._base.checks import CONFIG
-from aim_jax._results.solution import Solution
-from aim_jax._run.batch import EMPTY, Lanes
-
-RUN_LANES = 4  # a run is at most this many times the lanes, so that its call costs little
-FIRST_TRIPS = 8  # in one call; the number then doubles or halves to take about CALL_SECONDS
-CALL_SECONDS = 0.05  # Ctrl-C waits for the calls in hand
 CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -52,99 +41,65 @@ def available_cores() -> int:
     return max(math.ceil(min(allowed or 1, _cgroup_cores())), 1)
 
 
-class _Queue:
-    def __init__(self, size: int, num_lanes: int, num_threads: int) -> None:
-        self._size, self._num_lanes, self._num_threads = size, num_lanes, num_threads
-        self._following, self._lock = 0, threading.Lock()
+class Queue:
+    """The problems that no thread has taken yet."""
 
-    def take(self, is_first: bool) -> tuple[int, int, bool]:
-        """A run of problems, and whether it is the last. Runs shorten towards the end."""
+    def __init__(self, size: int, num_threads: int, lanes: int) -> None:
+        self._size, self._num_threads, self._lanes = size, num_threads, lanes
+        self._following, self._lock, self.abort = 0, threading.Lock(), threading.Event()
+
+    def is_empty(self) -> bool:
+        return self._following == self._size
+
+    def take(self, room: int, held: int) -> tuple[int, int]:
+        """A run of problems. Runs shorten towards the end, so that the threads end together."""
         with self._lock:
-            share = (self._size - self._following) // (2 * self._num_threads)
-            length = min(max(share, self._num_lanes // 2, 1), RUN_LANES * self._num_lanes)
             start = self._following
-            self._following = min(start + (self._num_lanes if is_first else length), self._size)
-            return start, self._following, self._following == self._size
+            fair = (self._size - start + held) // self._num_threads
+            length = max(min(room, max(fair, self._lanes) - held), 0)
+            self._following = min(start + length, self._size)
+            return start, self._following
 
 
-def blank(like: Lanes) -> Lanes:
-    """Empty lanes, made on the host to spare a compilation."""
-    lanes = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
-    return jax.device_put(lanes._replace(problems=lanes.problems + EMPTY))
+def _settle(future: Future[Any], function: Callable[..., Any], *args: Any) -> None:
+    try:
+        future.set_result(function(*args))
+    except BaseException as error:
+        future.set_exception(error)
 
 
-def room(num_lanes: int) -> int:
-    """The most problems that one call can finish."""
-    return (RUN_LANES + 1) * num_lanes
+def aside(function: Callable[[], Any]) -> Future[Any]:
+    future: Future[Any] = Future()
+    threading.Thread(target=_settle, args=(future, internals.carried(function))).start()
+    return future
 
 
-def run(
-    advance: Callable[..., Any],
-    lanes: Any,
-    size: int,
-    num_threads: int,
-    report: Callable[[int], None],
-) -> Solution:
-    """`advance(lanes, [following, stop, drains, trips])` is the compiled `Batch.advance`."""
-    queue, abort = _Queue(size, len(lanes.problems), num_threads), threading.Event()
-    errors: list[BaseException] = []
-    results: list[np.ndarray] = []
-    structures: list[Any] = []
-    lock = threading.Lock()
-    contexts = (
-        (jax.enable_x64, CONFIG.jax_enable_x64),
-        (jax.default_matmul_precision, CONFIG.jax_default_matmul_precision),
-        (jax.default_device, CONFIG.jax_default_device),
-    )
+def share(work: Callable[[Callable[..., Any]], None], count: int, abort: threading.Event) -> None:
+    """Run `work(ask_caller)` on so many threads. `ask_caller(f, x)` is `f(x)`, on this one."""
+    if count == 1:
+        return work(lambda function, *args: function(*args))
+    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def keep(solutions: Solution, finished: np.ndarray) -> None:
-        leaves, structure = jax.tree.flatten(solutions)
-        with lock:
-            if not results:
-                results.extend(np.empty((size, *x.shape[1:]), x.dtype) for x in leaves)
-                structures.append(structure)
-        for every, new in zip(results, leaves, strict=True):
-            every[finished] = np.asarray(new)[: len(finished)]
-        report(len(finished))
+    def ask_caller(*call: Any) -> Any:
+        future: Future[Any] = Future()
+        requests.put((future, *call))
+        return future.result()
 
-    def work(lanes: Any, following: int, stop: int, is_last: bool) -> None:
-        trips = FIRST_TRIPS
-        while not abort.is_set():
-            began = time.perf_counter()
-            orders = np.array([following, stop, is_last, trips], np.int32)
-            lanes, solutions, finished, counts = advance(lanes, orders)
-            following, num_finished = np.asarray(counts).tolist()
-            pace = CALL_SECONDS / max(time.perf_counter() - began, 1e-6)
-            trips = int(np.clip(trips * min(pace, 8), 1, 2**20))
-            if num_finished:
-                keep(solutions, np.asarray(finished)[:num_finished])
-            if following == stop and not is_last:
-                following, stop, is_last = queue.take(False)
-            elif following == stop and np.all(np.asarray(lanes.problems) == EMPTY):
+    def serve(is_patient: bool) -> None:
+        while not all(x.done() for x in workers):
+            if request := requests.get():
+                _settle(*request)
+            elif not is_patient and any(x.done() and x.exception() for x in workers):
                 return
 
-    def work_aside(*first: Any) -> None:
-        try:
-            with contextlib.ExitStack() as stack:
-                for context, value in contexts:
-                    stack.enter_context(context(value))
-                work(lanes, *first)
-        except BaseException as error:
-            errors.append(error)
-            abort.set()
-
-    firsts = [queue.take(True) for _ in range(num_threads)]
-    helpers = [threading.Thread(target=work_aside, args=first) for first in firsts[1:]]
+    workers = [aside(functools.partial(work, ask_caller)) for _ in range(count)]
+    for worker in workers:
+        worker.add_done_callback(lambda _: requests.put(None))
     try:
-        for helper in helpers:
-            helper.start()
-        work(lanes, *firsts[0])
-        for helper in helpers:
-            helper.join()
+        serve(is_patient=False)
     finally:
         abort.set()
-        for helper in filter(threading.Thread.is_alive, helpers):
-            helper.join()
-    if errors:
-        raise errors[0]
-    return structures[0].unflatten(results)
+        serve(is_patient=True)
+    for worker in workers:
+        worker.result()
+    return None

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.flat import flatten
 from aim_jax._base.trees import Tree
 from aim_jax._step.trial import Cut, Point, trial_params
 
@@ -82,6 +83,18 @@ class Feasible(NamedTuple):
     def _each(self, function: Callable[..., Array], *given: Tree) -> list[Array]:
         rows = zip(self.limits, *map(jax.tree.leaves, given), strict=True)
         return [function(*row) for row in rows if row[0] is not None]
+
+    def joined(self, leaves: list[Array]) -> "Feasible":
+        """For these real leaves as one vector."""
+
+        def side(index: int, absent: float) -> Array:
+            given = (None if own is None else own[index] for own in self.limits)
+            pairs = zip(given, leaves, strict=True)
+            return flatten([jnp.full_like(x, absent) if own is None else own for own, x in pairs])
+
+        has_l1 = any(own is not None and own.l1 is not None for own in self.limits)
+        l1 = side(2, 0) if has_l1 else None
+        return Feasible((Limits(side(0, -jnp.inf), side(1, jnp.inf), l1),))
 
     def is_valid(self) -> Array:
         def check(own: Limits) -> Array:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import aim_jax
 from aim_jax import Status, solve
-from aim_jax._run.simd import map_last
+from aim_jax._traces.simd import map_last
 from benchmarks import workloads
 from benchmarks.workloads import rosenbrock
 from tests.helpers import ALL_FORMS, assert_close, bowl, form_name, quadratic, random_spd
@@ -62,7 +62,7 @@ def count_evaluations(steepness, lanes):
         return rosenbrock(x, steepness)
 
     x0 = np.array([-1.2, 1.0])
-    solution = solve(fun, x0, (steepness,), in_axes=(None, 0), lanes=lanes, gtol=1e-6)
+    solution = solve(fun, x0, (steepness,), in_axes=(None, 0), lanes=lanes, threads=1, gtol=1e-6)
     jax.effects_barrier()
     return len(calls), solution
 

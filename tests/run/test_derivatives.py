@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from jax.experimental.ode import odeint
 
+import aim_jax
 from aim_jax import solve
 from tests.helpers import assert_close
-from tests.iteration.test_fits import line_misfit, noise, polynomial_misfit, spectral_line
+from tests.verdict.test_fits import line_misfit, noise, polynomial_misfit, spectral_line
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(8, 3)), RNG.normal(size=8)
@@ -199,3 +200,30 @@ def test_an_unused_parameter_does_not_spoil_the_others():
     assert_close(
         jax.grad(lambda a: solve(lambda x: log_problem(x[0], a), jnp.ones(2)).params[0])(4.0), 0.25
     )
+
+
+def test_reverse_mode_through_answers_and_errors_has_no_unit(x64_off):
+    t = np.linspace(0, 5, 50)
+    y = 300 * np.exp(-t) + 5 * noise(50)
+
+    @jax.jit
+    def slopes(unit):
+        def lifetime(y):
+            residuals = lambda p: p[0] * jnp.exp(-t * unit / p[1]) - y
+            fit = aim_jax.least_squares(residuals, jnp.stack([100, unit / 2]))
+            return jnp.stack([fit.params[1], fit.stderr[1]])
+
+        return jax.jacrev(lifetime)(y) / unit
+
+    plain = slopes(1.0)
+    largest = abs(plain).max(1, keepdims=True)
+    for unit in (1e-18, 1e-12, 1e12):
+        assert_close(slopes(unit) / largest, plain / largest, atol=0.005)
+
+
+def test_a_singular_hessian_of_many_unknowns_gives_nan():
+    matrix, target = noise((200, 120)), noise(200, 1)
+    misfit = lambda x, matrix, scale: jnp.sum((matrix @ x - scale * target) ** 2)
+    slope = jax.jit(jax.jacfwd(lambda s, m: solve(misfit, np.zeros(120), (m, s)).params))
+    assert_close(slope(1.0, matrix), np.linalg.lstsq(matrix, target)[0], atol=1e-7)
+    assert np.isnan(slope(1.0, np.c_[matrix[:, 1:], 3 * matrix[:, 1]])).all()

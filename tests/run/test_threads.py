@@ -1,5 +1,6 @@
 """A batch on the cores of one CPU device."""
 
+import signal
 import threading
 
 import jax
@@ -41,24 +42,34 @@ def test_threads_share_one_compilation_and_the_callers_contexts(capsys):
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
 def test_an_interruption_or_an_error_ends_every_thread(error, monkeypatch):
-    run, workers, everyone = threads.run, set(), threading.Barrier(3)
+    take, workers, everyone = threads.Queue.take, set(), threading.Barrier(3)
 
-    def sabotaged(advance, *rest):
-        def failing(*args):
-            if threading.current_thread() not in workers:
-                workers.add(threading.current_thread())
-                everyone.wait(timeout=60)
-            is_main = threading.current_thread() is threading.main_thread()
-            if is_main == (error is KeyboardInterrupt):
-                raise error
-            return advance(*args)
+    def sabotaged(queue, *args):
+        if threading.current_thread() not in workers:
+            workers.add(threading.current_thread())
+            if everyone.wait(timeout=60) == 0:
+                if error is RuntimeError:
+                    raise error
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            assert queue.abort.wait(timeout=60)
+        return take(queue, *args)
 
-        return run(failing, *rest)
-
-    monkeypatch.setattr(threads, "run", sabotaged)
+    solved(threads=3)
+    monkeypatch.setattr(threads.Queue, "take", sabotaged)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(error):
         solved(threads=3)
-    assert len(workers) > 1 and sum(worker.is_alive() for worker in workers) <= 1
+    signal.signal(signal.SIGINT, previous)
+    for worker in workers:
+        worker.join(timeout=60)
+    assert len(workers) == 3 and not any(worker.is_alive() for worker in workers)
+
+
+def test_a_batch_runs_under_a_transfer_guard():
+    solved(threads=3)
+    with jax.transfer_guard("disallow"):
+        got = solved(threads=3)
+    assert got.converged.all()
 
 
 def test_calls_from_several_threads():

@@ -1,0 +1,86 @@
+"""All that leans on JAX's internals or on its version. `tests/test_internals.py` checks each."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core, source_info_util
+
+CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
+
+# Primitives, by name.
+CALL, LOOP, SCAN = "jit", "while", "scan"
+BODIES = {CALL: "jaxpr", SCAN: "jaxpr", "cond": "branches", LOOP: "body_jaxpr"}
+REVERSE_RULE = "custom_vjp_call"
+RULES = {"custom_jvp_call", REVERSE_RULE}
+MOVES = {"broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "squeeze", "transpose"}
+LINEAR = {CALL, "dot_general", "dynamic_slice", "iota", "reduce_sum", "split"}
+ELEMENTWISE = frozenset(
+    """abs add and asinh atan cbrt complex conj convert_element_type cos div eq erf erfc exp expm1
+    floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
+    real reduce_precision rsqrt select_n shift_left sign sin sinh sqrt square sub tanh
+    """.split()  # noqa: SIM905
+)
+
+
+@jax.jit
+def _marker() -> None:
+    """JAX traces this once for each state of the settings that can change a program."""
+
+
+JITTED = type(_marker)
+
+
+def settings() -> Hashable:
+    """Equal only where `jax.jit` would reuse a trace."""
+    return _marker.trace().jaxpr
+
+
+def carried(function: Callable[[], Any]) -> Callable[[], Any]:
+    """For another thread, to run what this one has traced. The arrays that it sends are ours."""
+    x64, device, logs = CONFIG.jax_enable_x64, CONFIG.jax_default_device, CONFIG.jax_log_compiles
+
+    def run() -> Any:
+        guard = own_transfers()
+        with jax.enable_x64(x64), jax.default_device(device), jax.log_compiles(logs), guard:
+            return function()
+
+    return run
+
+
+def own_transfers() -> Any:
+    """A guard is for the user's transfers. A solve must send its settings, and read statuses."""
+    return jax.transfer_guard("allow")
+
+
+def is_eager() -> bool:
+    """Under jit, even concrete arrays belong to the caller's program."""
+    is_untraced = type(core.find_top_trace(())).__name__ == "EvalTrace"
+    return is_untraced and jax.sharding.get_abstract_mesh().empty
+
+
+def varying_axes(kind: Any) -> set[Any]:
+    """The axes of an enclosing `shard_map` along which an array of this type differs."""
+    return set(kind.manual_axis_type.varying)
+
+
+def bind(eqn: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Apply one equation to new inputs."""
+    with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
+        outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+    return outputs if eqn.primitive.multiple_results else [outputs]
+
+
+def inner_jaxprs(eqn: Any) -> Iterator[Any]:
+    for value in jax.tree.leaves(eqn.params):
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            yield getattr(value, "jaxpr", value)
+
+
+def cpu_options(is_tiny: bool) -> dict[str, Any]:
+    """A tiny program spends its time between kernels, so optimizing them only delays the first
+    call. The older emitters, which later versions lack, compile in half the time."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options | ({"xla_backend_optimization_level": 0} if is_tiny else {})

@@ -1,0 +1,189 @@
+"""From a checked call to its solution: find the program by what the objective computes."""
+
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aim_jax._base import internals, leaves, trees
+from aim_jax._base.checks import check_choice, check_count, import_extra
+from aim_jax._base.internals import CONFIG
+from aim_jax._base.trees import Tree
+from aim_jax._call import record, sides
+from aim_jax._call.outputs import checked_output, checked_residuals
+from aim_jax._call.record import Call
+from aim_jax._descent.method import Method
+from aim_jax._descent.problem import Form
+from aim_jax._results.solution import Solution
+from aim_jax._results.status import Status
+from aim_jax._run import devices, eager, threads
+from aim_jax._run.program import Plan, program_for
+from aim_jax._traces import tracing
+
+_of_jitted: weakref.WeakKeyDictionary[Any, tracing.Recent] = weakref.WeakKeyDictionary()
+
+
+class Options(NamedTuple):
+    """How to run and watch, as the front doors take it."""
+
+    in_axes: Any
+    has_aux: bool
+    history: bool | str
+    progress: bool
+    lanes: int | None
+    devices: Any
+    threads: int | None
+    bounds: Any
+    l1: Any
+    fixed: Any = None
+    start_name: str = "x0"
+
+    def check(self, method: Method) -> None:
+        check_choice("history", self.history, (False, True, "params"))
+        if self.history and isinstance(method.max_steps, jax.core.Tracer):
+            raise TypeError("With history, max_steps sets a shape: pass it as a Python integer.")
+        if self.progress:
+            import_extra("tqdm.auto", "progress", "progress=True")
+        for name in ("lanes", "threads"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 1)
+        if self.in_axes is None and (self.devices is not None or self.lanes is not None):
+            raise ValueError(
+                "devices and lanes schedule a batch, so they need in_axes. To spread one large "
+                "problem, shard its arrays with jax.device_put."
+            )
+
+
+class _Job(NamedTuple):
+    call: Call
+    plan: Plan
+    numbers: list[Any]  # of the method
+    options: Options
+
+    def function(self, inputs: list[Any]) -> Any:
+        fun, args = self.call.rest.fill(inputs[self.call.num_in_start :])
+        output = fun(self.call.start.fill(inputs), *args)
+        if self.plan.form.loss is None:
+            return checked_output(output, self.options.has_aux)
+        return checked_residuals(output, self.options.has_aux, inputs[-1])
+
+    def _trace(self, types: list[Any], is_traced: bool) -> tuple[tracing.Trace, list[Any]]:
+        if (placement := self.plan.placement) is None:
+            return tracing.trace(self.function, types, self.call.num_params, is_traced)
+        whole = jax.NamedSharding(placement.inside(), jax.P())
+        with jax.sharding.use_abstract_mesh(placement.inside()):
+            types = [kind.update(sharding=whole) for kind in types]
+            return tracing.trace(self.function, types, self.call.num_params, is_traced)
+
+    def trace(self, settings: Any) -> tuple[tracing.Trace, list[Any]]:
+        """Python may read anything, so it is traced afresh. `jax.jit` has promised otherwise."""
+        call, types = self.call, self.call.types()
+        is_traced = any(isinstance(x, jax.core.Tracer) for x in call.arrays)
+        if call.rest.slots[0] is not None or call.rest.statics[0][0] is not internals.JITTED:
+            return self._trace(types, is_traced)
+        (_, fun), *statics = call.rest.statics  # the key must not keep the function alive
+        key = call.start, call.rest.structure, call.rest.slots, *statics, *types, settings
+        key += self.options.has_aux, self.plan.form.loss is None, self.plan.placement, is_traced
+        known = _of_jitted.get(fun) or _of_jitted.setdefault(fun, tracing.Recent())
+        try:
+            found = known.get(key)
+        except TypeError:  # an argument has no hash
+            return self._trace(types, is_traced)
+        if found is None:
+            found = self._trace(types, is_traced)
+            if not any(isinstance(x, jax.core.Tracer) for x in found[1]):
+                known.put(key, found)
+        return found
+
+
+@functools.lru_cache(tracing.CACHE_SIZE, typed=True)
+def _on_device(number: float, settings: Any) -> jax.Array:
+    """Sending the same numbers afresh would cost a small solve a tenth of its time."""
+    return jax.device_put(number)
+
+
+def _solve(job: _Job) -> Solution:
+    call, plan, numbers, options = job
+    trace, constants = job.trace(settings := internals.settings())
+    # Inside shard_map, problems that differ between devices need parameters that do.
+    axes, params = trace.varying_axes(), call.arrays[: call.num_params]
+    if axes and any(axes - trees.varying_axes(leaf) for leaf in params):
+        params = trees.vary(list(map(jnp.asarray, params)), axes)
+        call = call._replace(arrays=params + call.arrays[call.num_params :])
+        trace, constants = job._replace(call=call).trace(settings)
+
+    arrays = call.arrays + constants
+    arrays, platform = devices.bring_together(arrays, plan.axes or (), plan.placement)
+    plan = plan._replace(platform=platform)
+    is_plain = not plan.placement and devices.is_at_hand(arrays + numbers, platform)
+    program = program_for(
+        trace, plan._replace(form=plan.form._replace(is_staged=is_plain)), settings
+    )
+    if is_plain:
+        numbers = [_on_device(x, settings) if type(x) in (int, float) else x for x in numbers]
+    if is_plain and plan.axes is None:
+        solution = program.solve_one_at_once(arrays, numbers)
+    elif is_plain and call.size() and not plan.num_rows and trace.is_plain():
+        most = int(options.threads or threads.available_cores())
+        solution = program.solve_batch_at_once(arrays, numbers, most)
+    else:
+        solution = program.solve(arrays, numbers)
+    if plan.progress:
+        jax.effects_barrier()
+    return solution
+
+
+def _debug(job: _Job) -> Solution:
+    checks, arrays = (CONFIG.jax_debug_nans, CONFIG.jax_debug_infs), job.call.arrays
+    with jax.debug_nans(False), jax.debug_infs(False):
+        if CONFIG.jax_disable_jit and job.call.size() != 0:
+            return eager.solve(job.function, job.plan, arrays, job.numbers, checks)
+        with jax.disable_jit(False):
+            solution = _solve(job)
+        if not isinstance(solution.status, jax.core.Tracer):
+            for index in np.flatnonzero(np.asarray(solution.status) == Status.NONFINITE)[:1]:
+                eager.evaluate_start(job.function, job.plan, arrays, index, checks)
+    return solution
+
+
+def run(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: tuple[Any, ...],
+    method: Method,
+    options: Options,
+    form: Form = Form(),  # noqa: B008
+    f_scale: Any = 1.0,
+) -> Any:
+    """With a loss in `form`, `fun` returns residuals. If `form` has errors, it gives a `Fit`."""
+    options.check(method)
+    call = record.read(fun, x0, args, options.in_axes)
+    if any(x is not None for x in (options.bounds, options.l1, options.fixed)):
+        given = options.bounds, options.l1, options.fixed
+        call = sides.added(call, x0, options.start_name, *given)
+    if form.loss is not None:
+        call = call.with_arrays([f_scale], [None])
+        has_units = method.gtol is not None or options.l1 is not None or form.loss.absolute_sigma
+        form = form._replace(is_unitless=not has_units)
+    numbers, settings = leaves.split(method, lambda leaf: not callable(leaf))
+    plan = Plan(
+        structure=call.structure(),
+        form=form._replace(sides=call.sides),
+        method=settings,
+        axes=call.axes,
+        num_rows=int(method.max_steps) + 1 if options.history else None,  # type: ignore[arg-type]
+        with_params=options.history == "params",
+        progress=bool(options.progress),
+        lanes=options.lanes and int(options.lanes),
+        placement=devices.find_placement(options.devices, call.arrays, call.axes),
+        platform="cpu",
+    )
+    is_debugging = CONFIG.jax_disable_jit or CONFIG.jax_debug_nans or CONFIG.jax_debug_infs
+    with internals.own_transfers():
+        return call.restore(
+            (_debug if is_debugging else _solve)(_Job(call, plan, numbers, options))
+        )

@@ -1,0 +1,59 @@
+"""A `Fit` that comes back as an argument, read into rows."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.leaves import Skeleton, split_start
+from aim_jax._base.trees import Tree
+from aim_jax._results.fit import Fit
+from aim_jax._run.rows import reshaped
+
+
+class Row(NamedTuple):
+    params: list[Array]
+    data: list[Array]  # the other arrays among the fit's `params`
+    stderr: list[Array]
+    covariance: Array
+    converged: Array
+
+    def flat(self) -> tuple[Array, Array]:
+        return flatten(self.params), flatten(self.stderr)
+
+    def tree(self, skeleton: Skeleton, flat: Array) -> Tree:
+        return skeleton.fill(unflatten(flat, self.params) + self.data)
+
+
+class Rows(NamedTuple):
+    rows: Row  # with one batch axis, if there is any
+    skeleton: Skeleton
+    lead: tuple[int, ...]
+
+    def size(self) -> int | None:
+        return math.prod(self.lead) if self.lead else None
+
+    def restore(self, results: Any) -> Any:
+        return jax.device_put(reshaped(results, 1, self.lead) if self.lead else results)
+
+
+def read(door: str, fit: Any) -> Rows:
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"{door}'s fit must be a Fit, but got {type(fit).__name__}. Get one from fit_curves, "
+            "least_squares or maximum_likelihood."
+        )
+    if fit.covariance is None:
+        raise ValueError(f"{door} needs a fit with a covariance, which has at most 500 unknowns.")
+    arrays, count, skeleton = split_start(fit.params)
+    errors = skeleton.select(jax.tree.leaves(fit.stderr))[:count]
+    found = Rows(
+        Row(arrays[:count], arrays[count:], errors, fit.covariance, fit.converged),
+        skeleton,
+        fit.status.shape,
+    )
+    if not found.lead:
+        return found
+    return found._replace(rows=reshaped(found.rows, len(found.lead), [math.prod(found.lead)]))

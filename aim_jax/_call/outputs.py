@@ -1,0 +1,61 @@
+"""Checking what a user's function returns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base.flat import flatten
+from aim_jax._base.leaves import ARRAY_TYPES, as_float
+from aim_jax._descent.points import Points
+
+
+def _split_aux(output: Any, has_aux: bool, names: str) -> tuple[Any, Any]:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError(f"With has_aux=True, {names}, aux).")
+    return output if has_aux else (output, None)
+
+
+def checked_residuals(output: Any, has_aux: bool, f_scale: Any) -> tuple[Any, Any]:
+    """The residuals as one real vector, their scale, and their number if it is known; and aux."""
+    residuals, aux = _split_aux(output, has_aux, "residuals must return a pair (residuals")
+    number = None
+    if isinstance(residuals, Points):
+        residuals, counts, number = residuals
+        f_scale = f_scale if counts is None else counts.ravel()
+    leaves = jax.tree.leaves(residuals)
+    if not all(isinstance(x, (*ARRAY_TYPES, int, float, complex)) for x in leaves):
+        raise TypeError(
+            "residuals must return arrays of numbers. Pass has_aux=True if it returns more."
+        )
+    leaves = list(map(jnp.asarray, leaves))
+    if len(leaves) == 1 and leaves[0].ndim == 0:
+        raise TypeError(
+            "residuals returned a scalar. Return the residuals themselves, such as model - data, "
+            "not the sum of their squares; or minimise that with aim_jax.solve. One true residual "
+            "needs the shape (1,)."
+        )
+    if not any(x.size and jnp.issubdtype(x.dtype, jnp.inexact) for x in leaves):
+        raise TypeError("residuals must return at least one float, such as model - data.")
+    flat = flatten([as_float(x) for x in leaves])
+    return (flat, jnp.asarray(f_scale).astype(flat.dtype), number), aux
+
+
+def checked_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
+    value, aux = _split_aux(output, has_aux, "fun must return a pair (value")
+    if not isinstance(value, (*ARRAY_TYPES, int, float, complex)) or jnp.shape(value) != ():
+        got = f"the shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        remedy = (
+            "Pass has_aux=True if it returns (value, aux)."
+            if isinstance(value, tuple | list)
+            else "Sum it, or pass in_axes to solve a batch of problems."
+        )
+        raise TypeError(f"fun must return a scalar, but returned {got}. {remedy}")
+    value = jnp.asarray(value)
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"fun must return a real float, but returned {value.dtype}. Cast it, or for complex "
+            "residuals sum their squared magnitudes."
+        )
+    return value.astype(value.dtype), aux

@@ -1,0 +1,1 @@
+"""One problem on its way down: its state, one trip, and stalls."""

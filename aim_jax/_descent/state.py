@@ -1,0 +1,123 @@
+"""Where one problem stands."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base import trees
+from aim_jax._base.curvature import SWEEP_LIMIT
+from aim_jax._base.flat import flatten, num_reals
+from aim_jax._base.trees import Tree
+from aim_jax._descent import stalls
+from aim_jax._descent.method import Method
+from aim_jax._descent.squares import shrunk
+from aim_jax._results.solution import Solution
+from aim_jax._results.status import Status
+from aim_jax._step import linesearch
+from aim_jax._step.direction import Memory, init_memory
+from aim_jax._step.feasible import Feasible
+from aim_jax._step.trial import Point
+
+# Besides each `Status`: the problem wants a trip, the certificate, or the careful test.
+RUNNING, CERTIFYING, TESTING = -1, -2, -3
+# The certificate is tried at the start if it is to seed the term, then when one Newton step should
+# end the descent, and then when the descent has ended by itself. After that it has failed.
+SEEDING, EARLY, LATE, CAREFUL = range(4)
+
+
+class Evidence(NamedTuple):
+    """What the default stopping test keeps from one time to the next. Vectors are flat."""
+
+    origin: Array  # the start
+    best_step: Array  # the Newton step of the last test that showed progress
+    best_value: Array
+    num_idle: Array  # tests since then
+    threshold: Array  # the next test waits for the term to predict less decrease than this
+    last_step: Array  # the number of steps at the last test; -1 before the first
+    is_newton: Array  # the search in hand is along the test's step
+    worthy_value: Array  # at the last test that found a gain worth having
+    worthy_step: Array
+    round: Array | None  # of the certificate, if there can be one
+
+
+class State(NamedTuple):
+    point: Point
+    grad_norm: Array
+    aux: Any
+    direction: Tree
+    memory: Memory
+    search: linesearch.Search
+    monitor: stalls.Monitor
+    evidence: Evidence | None  # None with a numeric gtol
+    status: Array
+    num_steps: Array
+    num_evals: Array
+    num_hvps: Array
+    magnifier: Array | None = None  # the factor on the residuals, if there is one
+
+    def reported(self) -> tuple[Array, Array]:
+        """The value and the gradient's norm, in the user's units."""
+        return shrunk(self.point.value, self.magnifier), shrunk(self.grad_norm, self.magnifier)
+
+
+def is_seeded(method: Method, params: Tree, memory: Memory) -> bool:
+    """Whether a measured Hessian takes the place of the term's own estimate."""
+    return num_reals(params) <= SWEEP_LIMIT and method.term.keeps_matrix(memory.term)
+
+
+def start(
+    method: Method, params: Tree, value: Array, aux: Any, feasible: Feasible | None, is_staged: bool
+) -> State:
+    """The state before any evaluation. `value` and `aux` are placeholders."""
+    zero, count = jnp.zeros((), trees.scalar_dtype(params)), jnp.zeros((), jnp.int32)
+    if feasible is not None:
+        is_valid = feasible.is_valid()
+        params = jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), feasible.clip(params))
+    evidence, memory = None, init_memory(method.term, params)
+    if method.gtol is None:
+        x, inf = flatten(params), zero + jnp.inf
+        first = EARLY if method.term.rule == "unit" else LATE
+        first = SEEDING if is_seeded(method, params, memory) else first
+        turn = count + first if is_staged and len(x) <= SWEEP_LIMIT else None
+        evidence = Evidence(
+            x, jnp.zeros_like(x), inf, count, inf, count - 1, count > 0, inf, count, turn
+        )
+    return State(
+        point=Point(params, value, trees.zeros(params), feasible and trees.zeros(params)),
+        grad_norm=zero,
+        aux=aux,
+        direction=trees.zeros(params),
+        memory=memory,
+        search=linesearch.begin(zero + 1),
+        monitor=stalls.init(params, has_units=evidence is None),
+        evidence=evidence,
+        status=count + RUNNING,
+        num_steps=count,
+        num_evals=count,
+        num_hvps=count,
+    )
+
+
+def first_that_holds(*cases: tuple[Array, int]) -> Array:
+    status = jnp.asarray(RUNNING, jnp.int32)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, int(code), status)
+    return status
+
+
+def finish(state: State) -> Solution:
+    value, grad_norm = state.reported()
+    return Solution(
+        params=state.point.params,
+        value=value,
+        grad_norm=grad_norm,
+        converged=state.status == int(Status.CONVERGED),
+        status=state.status,
+        num_steps=state.num_steps,
+        num_evals=state.num_evals,
+        num_hvps=state.num_hvps,
+        aux=state.aux,
+        history=None,
+    )

@@ -1,0 +1,226 @@
+"""One trip of one problem, which is exactly one evaluation of the objective.
+
+With no loop inside it, the problems of a batch never wait for each other's searches.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aim_jax._base import trees
+from aim_jax._base.curvature import SWEEP_LIMIT
+from aim_jax._base.flat import flatten, num_reals
+from aim_jax._base.trees import Tree
+from aim_jax._descent import stalls
+from aim_jax._descent.method import Method
+from aim_jax._descent.objective import Objective
+from aim_jax._descent.state import (
+    CAREFUL,
+    CERTIFYING,
+    EARLY,
+    RUNNING,
+    SEEDING,
+    TESTING,
+    State,
+    first_that_holds,
+    is_seeded,
+)
+from aim_jax._results.status import Status
+from aim_jax._step import linesearch, rounding
+from aim_jax._step.direction import Memory, next_direction
+from aim_jax._step.feasible import Feasible
+from aim_jax._step.linesearch import Verdict
+from aim_jax._step.trial import Point, grad_change, trial_params
+from aim_jax.inertia import Trajectory
+from aim_jax.inertia._gauss_newton import Model
+
+# A term that goes on for this many steps may be crawling, and is tested all the same.
+PERIOD_STEPS, PERIOD_PER_UNKNOWN = 50, 4
+
+
+def period(params: Tree) -> int:
+    return PERIOD_STEPS + PERIOD_PER_UNKNOWN * min(num_reals(params), SWEEP_LIMIT)
+
+
+def ask(state: State, feasible: Feasible | None) -> Tree:
+    """Where to evaluate next. A problem that is not running asks for where it stands."""
+    target = trial_params(state.point.params, state.search.step_size, state.direction)
+    target = trees.where(state.status == RUNNING, target, state.point.params)
+    return target if feasible is None else feasible.clip_step(state.point.params, target)
+
+
+def tell(
+    method: Method,
+    objective: Objective,
+    before: State,
+    trial: Point,
+    aux: Any,
+    matrix: Array | None,
+) -> State:
+    """Take in the evaluation that `ask` asked for. A problem that is not running stays as it is."""
+    state, verdict = _advance(method, objective.feasible, before, trial, aux)
+    monitor, is_stuck, restart = stalls.observe(
+        state.monitor, state.point, state.grad_norm, verdict, state.num_steps
+    )
+    state = state._replace(monitor=monitor)
+    state = state._replace(status=_status(method, before, state, verdict.accepted))
+    state = _turn(method, objective, before, state, verdict, restart, matrix)
+    if before.evidence is None:
+        return state
+
+    # The term gets a turn after the test's own search, however that ended.
+    is_newton = before.evidence.is_newton & ~verdict.accepted & ~verdict.failed
+    is_due = (is_stuck & ~before.evidence.is_newton) | stalls.has_stalled(monitor)
+    is_new = verdict.accepted | (before.num_evals == 0)
+    is_unseen = verdict.accepted & (state.point.value == before.point.value)
+    is_due |= is_new & _is_due(method, state, is_unseen)
+    is_open = (state.status == RUNNING) | (state.status == int(Status.MAX_STEPS))
+    turn = before.evidence.round
+    test = TESTING if turn is None else jnp.where(turn < CAREFUL, CERTIFYING, TESTING)
+    return state._replace(
+        direction=trees.where(is_newton, before.direction, state.direction),
+        evidence=before.evidence._replace(is_newton=is_newton),
+        status=jnp.where(is_due & is_open & (before.status == RUNNING), test, state.status),
+    )
+
+
+def _is_due(method: Method, state: State, is_unseen: Array) -> Array:
+    """Whether the term predicts a negligible decrease, or its last one `is_unseen` in the value."""
+    point, monitor, evidence = state.point, state.monitor, state.evidence
+    assert evidence is not None
+    eps, is_first = rounding.value_epsilon(point), evidence.last_step < 0
+    predicted = state.search.step_size * trees.dot(point.grad, state.direction) / 2
+    negligible = eps * abs(point.value).astype(predicted.dtype)
+    if evidence.round is not None:
+        negligible = jnp.where(evidence.round == EARLY, negligible / eps**0.5, negligible)
+        is_first = evidence.round == SEEDING
+    # A value that only ever falls towards zero has no rounding to reach.
+    negligible += rounding.grain(point, monitor.first_sizes) + eps**2 * monitor.peak_value
+    is_due = (is_unseen | ~(predicted > negligible)) & ~(predicted > evidence.threshold)
+    is_late = state.num_steps >= evidence.last_step + period(point.params)
+    # The paper's own terms run undisturbed until they first claim to be done.
+    is_due |= is_late & ((method.term.rule == "unit") | (evidence.last_step >= 0))
+    is_due |= method.term.is_blind(state.memory.term)
+    return is_due | is_first if is_seeded(method, point.params, state.memory) else is_due
+
+
+def _advance(
+    method: Method, feasible: Feasible | None, state: State, trial: Point, aux: Any
+) -> tuple[State, Verdict]:
+    """Judge the trial, and move there if it is accepted or is the start."""
+    is_running, is_first = state.status == RUNNING, state.num_evals == 0
+    is_trial = is_running & ~is_first
+    monitor = state.monitor
+    is_newton = state.evidence is not None and state.evidence.is_newton
+    start, cut = state.point, None
+    if feasible is not None:
+        start = feasible.facing(start, state.direction)
+        cut = feasible.cut(start, state.search.step_size, state.direction)
+    verdict = linesearch.judge(
+        method.search,
+        state.search,
+        start,
+        trial,
+        monitor.peak_value,
+        monitor.first_sizes,
+        is_newton,
+        cut,
+    )
+    moved = verdict.accepted & is_trial
+    point, aux = trees.where(moved | is_first, (trial, aux), (state.point, state.aux))
+    state = state._replace(
+        point=point,
+        grad_norm=trees.norm(point.grad),
+        aux=aux,
+        search=trees.where(is_trial, verdict.search, state.search),
+        num_steps=state.num_steps + moved.astype(jnp.int32),
+        num_evals=state.num_evals + is_running.astype(jnp.int32),
+    )
+    return state, verdict._replace(accepted=moved, failed=verdict.failed & is_trial)
+
+
+def _status(method: Method, before: State, state: State, moved: Array) -> Array:
+    point, grad_norm = state.point, state.grad_norm
+    # Only the start can be non-finite, since the search rejects every such trial.
+    is_finite = jnp.isfinite(point.value) & jnp.isfinite(grad_norm)
+    is_finite &= trees.every(jax.tree.map(jnp.isfinite, point.params))
+    converged = stalled = jnp.asarray(False)  # the default test says these itself
+    if method.gtol is not None:
+        converged = grad_norm <= jnp.asarray(method.gtol).astype(grad_norm.dtype)
+        stalled = stalls.has_stalled(state.monitor)
+    status = first_that_holds(
+        (~is_finite & (before.num_evals == 0), Status.NONFINITE),
+        (converged, Status.CONVERGED),
+        (moved & stalls.has_diverged(state.monitor, point, grad_norm), Status.DIVERGED),
+        (stalled, Status.STALLED),
+        (state.num_steps >= method.max_steps, Status.MAX_STEPS),
+    )
+    return jnp.where(before.status == RUNNING, status, before.status)
+
+
+def _model(
+    objective: Objective, before: State, state: State, verdict: Verdict, matrix: Array | None
+) -> Model | None:
+    """What a Gauss-Newton step is made from."""
+    if objective.squares is None:
+        return None
+    point, gain, is_free = state.point, verdict.gain, None
+    if before.evidence is not None:
+        gain = jnp.where(before.evidence.is_newton, jnp.nan, gain)  # it was not the term's step
+    if objective.feasible is not None:
+        left, right = map(flatten, objective.feasible.slopes(point.params))
+        is_free = (left == right) | (flatten(point.grad) != 0)
+    products = functools.partial(objective.squares.products, point.params)
+    is_new = verdict.accepted | (before.num_evals == 0)
+    sizes, step_size = objective.squares.sizes(), state.search.step_size
+    return Model(matrix, sizes, products, point.value, is_new, gain, step_size, is_free)
+
+
+def _turn(
+    method: Method,
+    objective: Objective,
+    before: State,
+    state: State,
+    verdict: Verdict,
+    restart: Array,
+    matrix: Array | None,
+) -> State:
+    """Ask the term for the next direction."""
+    point, moved, feasible = state.point, verdict.accepted, objective.feasible
+
+    def redirect() -> tuple[Tree, Memory, Array]:
+        step, change = trees.where(
+            moved,
+            (trees.sub(point.params, before.point.params), grad_change(before.point, point)),
+            trees.zeros((point.params, point.grad)),
+        )
+        if feasible is not None:
+            change = feasible.zero_at_edges(change, point.params, unless=step)
+        hessian = functools.partial(objective.hessian, point)
+        model = _model(objective, before, state, verdict, matrix)
+        trajectory = Trajectory(
+            point.params, point.grad, step, change, state.num_steps, hessian, _model=model
+        )
+        direction, *rest = next_direction(
+            method.term, state.memory, trajectory, point.grad, moved, restart
+        )
+        if feasible is not None:
+            direction = feasible.restrict(direction, point)
+            if model is not None:  # it bends a shorter step, which would then miss the edge
+                room = feasible.room(point.params, before.direction)
+                is_landing = ~moved & (state.search.step_size == room)
+                direction = trees.where(is_landing, before.direction, direction)
+        return trees.vary((direction, *rest), trees.varying_axes(before))
+
+    if method.term.ignores_zero_steps:
+        direction, memory, num_hvps = redirect()
+    else:
+        direction, memory, num_hvps = lax.cond(
+            (moved | (before.num_evals == 0) | restart) & (state.status == RUNNING),
+            redirect,
+            lambda: (state.direction, state.memory, jnp.zeros_like(state.num_hvps)),
+        )
+    return state._replace(direction=direction, memory=memory, num_hvps=state.num_hvps + num_hvps)

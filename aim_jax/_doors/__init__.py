@@ -1,0 +1,1 @@
+"""The front doors, which check a call and hand it over."""

@@ -1,0 +1,216 @@
+"""The front door for curves: one, or a cube of them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from aim_jax._base import leaves, prefixes
+from aim_jax._base.checks import check_call, check_choice, check_count
+from aim_jax._base.trees import Tree
+from aim_jax._call import call, curves
+from aim_jax._call.curves import Curves
+from aim_jax._descent import points
+from aim_jax._descent.method import DEFAULT_MAX_STEPS
+from aim_jax._descent.problem import Form, Split
+from aim_jax._descent.squares import Loss
+from aim_jax._doors.least_squares import checked_squares
+from aim_jax._results.fit import Fit
+from aim_jax._run.rows import over_rows, reshaped
+
+
+class PerCurve(NamedTuple):
+    """A start or bounds whose arrays lead with the batch's axes."""
+
+    tree: Tree
+
+
+def check_noise(noise: str, nan_policy: str, has_sigma: bool, loss: str) -> None:
+    check_choice("noise", noise, ("normal", "poisson"))
+    check_choice("nan_policy", nan_policy, ("omit", "propagate", "raise"))
+    if noise == "poisson" and (has_sigma or loss != "linear"):
+        raise ValueError(
+            'With noise="poisson" the counts set their own weights: leave out sigma and loss, or '
+            'use noise="normal".'
+        )
+
+
+class _Reader(NamedTuple):
+    """Of one curve."""
+
+    omits: bool
+    mends_x: bool
+
+    def read(self, x: Tree, y: Any, sigma: Any) -> tuple[Tree, Any, Any, Any]:
+        """In floats, and where the points are missing."""
+        x, sigma = curves.as_floats((x, sigma))
+        y = curves.as_floats(y.astype("int32") if y.dtype == bool else y)
+        if not self.omits:
+            return x, y, sigma, jnp.zeros(y.shape, bool)
+        x, is_missing = points.mend_x(x, y.shape) if self.mends_x else (x, False)
+        is_missing |= jnp.isnan(y)
+        return x, y, sigma, is_missing if sigma is None else is_missing | jnp.isnan(sigma)
+
+    def guess(self, function: Callable[..., Any], x: Tree, y: Any, sigma: Any = None) -> Any:
+        x, y, _, is_missing = self.read(x, y, sigma)
+        return function(x, points.filled(y, is_missing) if self.omits else y)
+
+    def start(self, p0: Callable[..., Any], x: Tree, y: Any, sigma: Any = None) -> Tree:
+        return jax.tree.map(
+            lambda leaf: leaves.as_float(jnp.asarray(leaf)), self.guess(p0, x, y, sigma)
+        )
+
+    def side(self, given: Any) -> Any:
+        if not prefixes.is_function(given):
+            return given
+        return lambda x, y, sigma, _: self.guess(given, x, y, sigma)
+
+
+def _guessed(reader: _Reader, p0: Callable[..., Any], data: Curves, axes: Curves) -> Tree:
+    structure: Any
+    flat, structure = jax.tree.flatten(data)
+    marks = jax.tree.broadcast(axes, data, is_leaf=lambda axis: axis is None)
+    is_own = [axis is not None for axis in structure.flatten_up_to(marks)]
+
+    def start(rows: list[Any]) -> Tree:
+        shared = [jnp.asarray(x) if leaves.is_data(x) else x for x in flat]
+        return reader.start(p0, *structure.unflatten(Split(rows, shared).merge())[:3])
+
+    rows = [x if own else None for x, own in zip(flat, is_own, strict=True)]
+    flat = [None if own else x for x, own in zip(flat, is_own, strict=True)]
+    return over_rows(start, rows, None if axes.y is None else len(data.y))
+
+
+def _example(p0: Tree) -> Tree:
+    """As the model will see it."""
+    arrays, count, skeleton = leaves.split_start(p0)
+    return skeleton.fill([leaves.as_float(jnp.asarray(x)) for x in arrays[:count]] + arrays[count:])
+
+
+def fit_curves(
+    model: Callable[..., Any],
+    p0: Any,
+    x: Tree,
+    y: Any,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    noise: str = "normal",
+    bounds: Any = None,
+    fixed: Any = None,
+    nan_policy: str = "omit",
+    *,
+    curve_ndim: int | None = None,
+    l1: Any = None,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
+    gtol: ArrayLike | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    has_aux: bool = False,
+    history: bool | str = False,
+    progress: bool = False,
+    lanes: int | None = None,
+    devices: Sequence[Any] | jax.sharding.Mesh | None = None,
+    threads: int | None = None,
+) -> Fit:
+    """Fit `model(params, x)` to each curve in `y`, and find the error bars.
+
+    The options after `curve_ndim` are those of `least_squares`.
+
+    Args:
+        model: gives one curve, with `jax.numpy`.
+        p0: the start, as any pytree, or a function of one curve's `(x, y)` that guesses it.
+        x: any pytree, shared by all curves. A leaf with y's whole shape is each curve's own.
+        y: its last axes are one curve. Those before them lead every leaf of the `Fit`.
+        sigma: the standard deviations, which broadcast against `y`.
+        absolute_sigma: True keeps the errors from being scaled by the residuals' scatter.
+        noise: "poisson" maximises the likelihood of counts. `value` is then half the deviance.
+        bounds: as in `solve`. A function takes one curve's `(x, y)`.
+        fixed: a pytree prefix of booleans, or a list of a dict's keys. These keep their start.
+        nan_policy: for a point whose x, y or sigma is NaN or masked. "omit" skips it, "propagate"
+            ends its curve `NONFINITE`, and "raise" refuses the call.
+        curve_ndim: how many axes one curve has. By default, the fewest that suit the model, or one
+            for each array if `x` is a tuple of arrays with y's whole shape.
+
+    Example:
+        >>> import aim_jax, numpy as np
+        >>> line = lambda p, t: p["slope"] * t + p["offset"]
+        >>> y = [[0.9, 3.1, 5.1, 6.9], [0.0, 1.1, np.nan, 2.9]]
+        >>> fits = aim_jax.fit_curves(line, {"slope": 0.0, "offset": 0.0}, [0, 1, 2, 3], y)
+        >>> print(fits.params["slope"].round(2), fits.stderr["slope"].round(2))
+        [2.   0.96] [0.06 0.05]
+    """
+    check_call("fit_curves", "model", model, ())
+    check_noise(noise, nan_policy, sigma is not None, loss)
+    method, f_scale = checked_squares(loss, f_scale, gtol, max_steps)
+    x, y = curves.read_x(x), curves.as_array("y", y)
+    sigma = None if sigma is None else curves.as_array("sigma", sigma)
+    if y.ndim == 0 or y.shape[-1] == 0:
+        raise ValueError(f"y has the shape {y.shape}: its last axis must hold a curve's points.")
+    if curve_ndim is not None:
+        check_count("curve_ndim", curve_ndim, 1)
+        if curve_ndim > y.ndim:
+            raise ValueError(f"curve_ndim must be at most y's {y.ndim} axes, not {curve_ndim}.")
+    is_poisson, is_guessed = noise == "poisson", prefixes.is_function(p0)
+    reader = _Reader(nan_policy == "omit", any(map(curves.may_have_gaps, jax.tree.leaves(x))))
+    if not (is_guessed or isinstance(p0, jax.Array)) and hasattr(p0, "__array__"):
+        p0 = np.asarray(p0)
+
+    def predict(x: Tree, y: Any) -> Any:
+        if isinstance(p0, PerCurve):
+            start = jax.tree.map(lambda _: jnp.zeros(()), p0.tree)
+        else:
+            start = reader.start(p0, x, y) if is_guessed else _example(p0)
+        output = model(start, curves.as_floats(x))
+        return output[0] if has_aux else output
+
+    rank = curves.curve_rank(predict, x, y, curve_ndim)
+    lead, given = (
+        y.shape[:-rank],
+        Curves(x, y, sigma, bounds.tree if isinstance(bounds, PerCurve) else None),
+    )
+    data, axes = curves.flattened(given, rank)
+    curves.check_values(data, is_poisson, nan_policy == "raise")
+
+    def residuals(params: Tree, x: Tree, y: Any, sigma: Any, _: Any) -> Any:
+        x, y, sigma, is_missing = reader.read(x, y, sigma)
+        mean, aux = model(params, x) if has_aux else (model(params, x), None)
+        found = points.compare(jnp.broadcast_to(mean, y.shape), y, sigma, is_missing, is_poisson)
+        return (found, aux) if has_aux else found
+
+    start, is_own = p0, is_guessed or isinstance(p0, PerCurve)
+    if is_own:
+        start = (
+            _guessed(reader, p0, data, axes)
+            if is_guessed
+            else reshaped(p0.tree, len(lead), [math.prod(lead)] if lead else [])
+        )
+    if isinstance(bounds, PerCurve):
+        bounds = lambda *curve: curve[-1]  # noqa: E731
+    elif bounds is not None:
+        bounds = (
+            reader.side(bounds)
+            if prefixes.is_function(bounds)
+            else tuple(map(reader.side, prefixes.as_pair(bounds)))
+        )
+    in_axes = (0 if is_own else None, axes) if lead else None
+    lanes, devices = (lanes, devices) if lead else (None, None)
+    options = call.Options(
+        in_axes,
+        bool(has_aux),
+        history,
+        progress,
+        lanes,
+        devices,
+        threads,
+        bounds,
+        reader.side(l1),
+        fixed,
+        "p0",
+    )
+    form = Form(loss=Loss("poisson", True) if is_poisson else Loss(loss, bool(absolute_sigma)))
+    fit = call.run(residuals, start, data, method, options, form, f_scale)
+    return reshaped(fit, 1, lead) if len(lead) > 1 else fit

@@ -1,0 +1,233 @@
+"""AIM as a method of `scipy.optimize.minimize`: the same trips, driven from the host."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from aim_jax._base import prefixes
+from aim_jax._base.hessian import ForwardMode
+from aim_jax._descent import trip
+from aim_jax._descent.method import DEFAULT_MAX_STEPS, MAX_COUNT, Method, checked_method
+from aim_jax._descent.objective import Objective
+from aim_jax._descent.state import TESTING, State, start
+from aim_jax._results.status import Status
+from aim_jax._step.feasible import Feasible, feasible_set
+from aim_jax._step.linesearch import DEFAULT_ETA
+from aim_jax._step.trial import Point
+from aim_jax._verdict import careful
+from aim_jax.inertia import Term
+
+DIFFERENCE_GTOL = 1e-5  # SciPy's own; a differenced gradient is too noisy for the default test
+ROUND_BITS = 12  # a value with no more than these may be exact in any precision
+CALLBACK_STOPPED = 99  # SciPy's status for a callback that raised StopIteration
+
+
+class _NumpyObjective:
+    """Calls plain NumPy functions, and counts the calls."""
+
+    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], box: Any) -> None:
+        self.fun, self.jac, self.args, self.box = fun, jac, args, box
+        self.nfev = self.njev = 0
+        self._narrow_values: set[float] = set()
+        self.dtype: Any = np.float64  # that the functions compute in, as far as they have shown
+
+    def _observe(self, x: np.ndarray, value: np.ndarray) -> None:
+        """In float64, a value at a point that float32 cannot hold all but never fits it."""
+        bits = float(np.frexp(value.item())[0]) * 2**ROUND_BITS
+        with np.errstate(over="ignore"):
+            if np.float32(value) == value and not bits.is_integer() and np.any(np.float32(x) != x):
+                self._narrow_values.add(value.item())
+        if value.dtype == np.float32 or len(self._narrow_values - {np.inf, -np.inf}) > 1:
+            self.dtype = np.float32
+
+    def value(self, x: np.ndarray) -> float:
+        self.nfev += 1
+        value = np.asarray(self.fun(x.copy(), *self.args))
+        if value.size != 1:
+            raise ValueError(f"fun must return a scalar, but returned the shape {value.shape}.")
+        self._observe(x, value)
+        return float(value.item())
+
+    def grad(self, x: np.ndarray, value: float) -> np.ndarray:
+        self.njev += 1
+        if self.jac is None:
+            return np.array([self._partial(x, value, index) for index in range(x.size)])
+        grad = np.asarray(self.jac(x.copy(), *self.args), float)
+        if grad.size != x.size:
+            raise ValueError(f"jac must return {x.size} numbers, but returned {grad.size}.")
+        return grad.reshape(x.shape)
+
+    def _partial(self, x: np.ndarray, value: float, index: int) -> float:
+        """By a central difference, or beside a bound by a one-sided one of the same order."""
+        lower, upper = self.box[:, index]
+        share = float(np.finfo(self.dtype).eps) ** (1 / 3)  # the best for central differences
+        spacing = min(share * max(1, abs(x[index])), (upper - lower) / 4)
+
+        def at(offset: float) -> float:
+            moved = x.copy()
+            moved[index] += offset
+            return self.value(moved)
+
+        if spacing == 0:
+            return 0.0
+        if lower <= x[index] - spacing and x[index] + spacing <= upper:
+            return (at(spacing) - at(-spacing)) / (2 * float(spacing))
+        inward = float(spacing if x[index] - spacing < lower else -spacing)
+        return (4 * at(inward) - at(2 * inward) - 3 * value) / (2 * inward)
+
+    def __call__(self, params: Any) -> tuple[Point, None]:
+        x = np.clip(np.array(params, float), *self.box)
+        with jax.disable_jit(False), np.errstate(over="ignore"):
+            value = self.value(x)
+            found = (np.asarray(y, params.dtype) for y in (value, self.grad(x, value)))
+            return Point(params, *map(jnp.asarray, found)), None
+
+
+def _box(bounds: Any, x0: np.ndarray) -> np.ndarray:
+    """Two rows, from either of SciPy's forms."""
+    if bounds is None or hasattr(bounds, "lb"):
+        pair = prefixes.as_pair(bounds)
+    elif len(bounds) in (1, len(x0)) and all(hasattr(x, "__len__") and len(x) == 2 for x in bounds):
+        pair = tuple(zip(*bounds, strict=True))  # type: ignore[assignment]
+    else:
+        raise ValueError(
+            f"bounds must be a Bounds, or a pair (lower, upper) for each of the {len(x0)} unknowns."
+        )
+    box = np.full((2, len(x0)), np.inf) * [[-1], [1]]
+    for index, side in enumerate(pair):
+        if side is not None:
+            (box[index],) = prefixes.by_leaf(index, side, x0, "x0", [x0])
+    prefixes.check_values("x0", (*box, None))
+    return box
+
+
+class _NeedsProducts(Exception):
+    """A term asked for a Hessian product, which calls the user's functions: no tracing, then."""
+
+
+def _refuse(*_: Any) -> Any:
+    raise _NeedsProducts
+
+
+_ask = jax.jit(trip.ask)
+
+
+@jax.jit
+def _tell(method: Method, feasible: Feasible | None, state: State, smooth: Point) -> State:
+    objective = Objective(_refuse, ForwardMode(False), feasible)
+    trial = smooth if feasible is None else feasible.point(smooth)
+    return trip.tell(method, objective, state, trial, None, None)
+
+
+def _notify(callback: Callable[..., Any], result: Any) -> bool:
+    """Call back in either of SciPy's styles. Returns whether the callback asked to stop."""
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except (TypeError, ValueError):  # a callable without a signature
+        names = set()
+    try:
+        if names == {"intermediate_result"}:
+            callback(intermediate_result=result)
+        else:
+            callback(result.x)
+    except StopIteration:
+        return True
+    return False
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Callable[..., Any] | None = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    maxiter: float | None = None,
+    disp: bool = False,
+    inertia: str | Term = "auto",
+    eta: float = DEFAULT_ETA,
+    **unknown: Any,
+) -> Any:
+    """Pass this as `method` to `scipy.optimize.minimize`. It computes in float64, unless your
+    functions compute in float32, and they run with JAX's x64 on.
+
+    `bounds` are pairs or a `Bounds`, and no function is called outside them. `tol`, or the option
+    `gtol`, limits the gradient's 2-norm. Without either, it is the default test of `solve` if
+    there is a `jac`, and 1e-5 on differences if not. The other options are `maxiter`, `disp`,
+    `inertia` and `eta`. The result's `status` is a `Status`.
+
+    Example:
+        >>> import aim_jax
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=aim_jax.scipy_method)
+        >>> print(result.success, result.x.round(6))
+        True [1. 1.]
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning  # JAX itself needs SciPy
+
+    if constraints:
+        raise ValueError('AIM takes bounds, but no other constraints. Use method="SLSQP".')
+    ignored = [*unknown, *(k for k, v in (("hess", hess), ("hessp", hessp)) if v is not None)]
+    if ignored:
+        warnings.warn(f"AIM does not use {', '.join(ignored)}.", OptimizeWarning, stacklevel=3)
+    gtol = next((x for x in (gtol, tol) if x is not None), None if jac else DIFFERENCE_GTOL)
+    max_steps = DEFAULT_MAX_STEPS if maxiter is None else min(maxiter, MAX_COUNT)
+    method = checked_method(inertia, gtol, max_steps, eta, "relaxed")
+    x0 = np.atleast_1d(np.asarray(x0, float))
+    evaluate = _NumpyObjective(fun, jac, args, _box(bounds, x0))
+    # A schedule is no argument for a jitted function.
+    is_traceable, stopped = not any(map(callable, jax.tree.leaves(method))), False
+
+    def summarize(state: State) -> Any:
+        point = state.point
+        x, value, grad = (np.array(x, float) for x in (point.params, point.value, point.curved()))
+        counts = {"nit": int(state.num_steps), "nfev": evaluate.nfev, "njev": evaluate.njev}
+        return OptimizeResult(x=np.clip(x, *evaluate.box), fun=float(value), jac=grad, **counts)
+
+    def advance(state: State) -> State:
+        nonlocal is_traceable
+        if int(state.status) == TESTING:
+            with jax.disable_jit():
+                return careful.examine(method, objective, state)
+        trial, _ = evaluate(_ask(state, feasible))
+        if is_traceable:
+            try:
+                return _tell(method, feasible, state, trial)
+            except _NeedsProducts:
+                is_traceable = False
+        with jax.disable_jit():
+            trial = trial if feasible is None else feasible.point(trial)
+            return trip.tell(method, objective, state, trial, None, None)
+
+    with jax.enable_x64(True):
+        state: Any = None
+        while state is None or (int(state.status) < 0 and not stopped):
+            if state is None or state.point.params.dtype != evaluate.dtype:
+                x = jnp.asarray(x0 if state is None else state.point.params).astype(evaluate.dtype)
+                feasible = feasible_set(None if bounds is None else [(*evaluate.box, None)], x)
+                objective = Objective(evaluate, ForwardMode(False), feasible)
+                fresh = start(method, x, jnp.zeros((), x.dtype), None, feasible, False)
+                state = fresh._replace(num_steps=(state or fresh).num_steps)
+            before, state = state, advance(state)
+            if callback is not None and int(state.num_steps) > int(before.num_steps):
+                stopped = _notify(callback, summarize(state))
+
+    result = summarize(state)
+    result.status = CALLBACK_STOPPED if stopped else int(state.status)
+    result.success = result.status == Status.CONVERGED
+    message = "The callback raised StopIteration." if stopped else str(Status(result.status))
+    result.message = message.replace("max_steps", "maxiter").replace("solution.params", "x")
+    if disp:
+        print(result)
+    return result

@@ -1,0 +1,79 @@
+"""The front door for minimisation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from aim_jax._base.checks import check_call
+from aim_jax._base.trees import Tree
+from aim_jax._call import call
+from aim_jax._descent.method import DEFAULT_MAX_STEPS, checked_method
+from aim_jax._results.solution import Solution
+from aim_jax._step.linesearch import DEFAULT_ETA
+from aim_jax.inertia import Term
+
+
+def solve(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    l1: Any = None,
+    inertia: str | Term = "auto",
+    in_axes: Any = None,
+    gtol: ArrayLike | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    has_aux: bool = False,
+    eta: ArrayLike = DEFAULT_ETA,
+    acceptance: str = "relaxed",
+    history: bool | str = False,
+    progress: bool = False,
+    lanes: int | None = None,
+    devices: Sequence[Any] | jax.sharding.Mesh | None = None,
+    threads: int | None = None,
+) -> Solution:
+    """Minimise `fun(x, *args)` from `x0`, for one problem or a batch.
+
+    The solve is jitted, and compiled once for each computation and set of shapes. It can be
+    differentiated with respect to `args`, closed-over values, `bounds` and `l1`. A numerical
+    failure is reported in `Solution.status`, never raised.
+
+    Args:
+        fun: returns a real scalar, or `(value, aux)` if `has_aux`.
+        x0: the start: any pytree of numbers or arrays, or an Equinox or Flax NNX module.
+        args: further arguments. Arrays and floats are traced; other leaves are static.
+        bounds: a pair `(lower, upper)`. Each side is None, a number, or a pytree prefix of `x0`
+            whose leaves are None or broadcast to its leaves. `fun` is never evaluated outside.
+        l1: weights, given like one side of `bounds`, for the term `sum(l1 * abs(x))`. It and
+            `bounds` may be functions of `*args`, which gives each problem of a batch its own.
+        inertia: a term from `aim_jax.inertia`, or its name.
+        in_axes: None for one problem; otherwise as in `jax.vmap`, over `(x0, args)`.
+        gtol: converged means a gradient 2-norm of at most this. None asks for all the accuracy
+            that the dtype allows, at any scale of the objective.
+        max_steps: the most steps for each problem.
+        has_aux: whether `fun` returns an auxiliary output too.
+        eta, acceptance: as in `scale_by_aim_linesearch`.
+        history: True records each step in `Solution.history`; "params" adds the iterates.
+        progress: show a tqdm bar.
+        lanes: how many problems of a batch each device keeps live. None suits the backend.
+        devices: a list of devices, or a mesh, to spread a batch over. A batch that is already
+            sharded is solved where it lies.
+        threads: the most threads for a batch on one CPU device. None uses every core allowed.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> distance = lambda x, target: jnp.sum((x - target) ** 2)
+        >>> targets = jnp.array([1.0, 2.0, 3.0])
+        >>> solution = aim_jax.solve(distance, 0.0, (targets,), in_axes=(None, 0))
+        >>> print(solution.params.round(4), solution.converged)
+        [1. 2. 3.] [ True  True  True]
+    """
+    check_call("solve", "fun", fun, args)
+    method = checked_method(inertia, gtol, max_steps, eta, acceptance)
+    options = call.Options(
+        in_axes, bool(has_aux), history, progress, lanes, devices, threads, bounds, l1
+    )
+    return call.run(fun, x0, args, method, options)

@@ -1,0 +1,117 @@
+"""The covariance of a fit, as SciPy's `curve_fit` defines it, or of a likelihood."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base import curvature, inverse, trees
+from aim_jax._base.curvature import Conjugates, Edges, finite_or_zero
+from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.trees import Tree
+from aim_jax._descent.objective import Objective
+from aim_jax._descent.squares import num_columns
+from aim_jax.inertia._gauss_newton import is_formed
+
+# A combination of J's columns that cancels to this many roundings is not determined by the data.
+NULL_ULPS = 4
+PRODUCT_NULL_ULPS = 32  # if it is known through products alone
+
+
+def _is_held(objective: Objective, params: Tree) -> Array:
+    if objective.feasible is None:
+        return jnp.zeros_like(flatten(params), bool)
+    return jnp.less(*map(flatten, objective.feasible.slopes(params)))
+
+
+def _variance(objective: Objective, params: Tree, value: Array) -> Array:
+    """Of one residual."""
+    squares = objective.squares
+    if squares is None or squares.loss.absolute_sigma:
+        return jnp.ones_like(value)
+    freedom = squares.count(params) - jnp.sum(~_is_held(objective, params))
+    return jnp.where(freedom > 0, 2 * value / freedom.astype(value.dtype), jnp.inf)
+
+
+def _measure(objective: Objective, fit: Any, is_held: Array) -> tuple[Array, Conjugates, Any, Any]:
+    """Units, the curvature in them, the directions along which it is null, and the value."""
+    params, squares = fit.params, objective.squares
+    x, eps = flatten(params), max(trees.epsilon(params), trees.epsilon(fit.value))
+    reach = jnp.where(is_held, jnp.inf, jnp.zeros_like(x))
+    edges, ulps = objective.feasible and Edges(jnp.zeros_like(x), -reach, reach), PRODUCT_NULL_ULPS
+    is_unsteady: Any = False
+    if squares is None:
+        sizes, value = jnp.where(x == 0, 1, abs(x)), fit.value
+
+        def measured(offset: Array) -> tuple[Array, curvature.Product]:
+            moved = unflatten(jnp.where(is_held, x, x + sizes * offset), params)
+            point, _, product = objective.linearize(moved, sizes)
+            return sizes * flatten(point.grad), product
+
+        found, is_unsteady = inverse.steady_sweep(measured, x, eps, edges)
+    else:
+        at, sizes = squares.linearize(params), squares.sizes()
+        weights, value = squares.weights(at, True), squares.loss.value(at.residuals, at.scale)
+        if num_columns(len(x), len(at.residuals)) > 1:
+            columns = at.columns(sizes) * jnp.sqrt(weights)[None]
+            lengths = jnp.sum(abs(columns), axis=1)
+            units = jnp.where(is_held, 0, trees.reciprocal(lengths))
+            columns = jnp.where(is_held[:, None], 0, columns * units[:, None])
+            found, sizes, ulps = curvature.orthogonalize(columns, eps), sizes * units, NULL_ULPS
+        else:
+            product = at.normal(weights)
+            found = curvature.sweep(lambda v: sizes * product(sizes * v), x, eps, edges).conjugates
+    is_null = ~(found.curvatures > (ulps * eps) ** 2 * found.gross()) | is_unsteady
+    return sizes, found, is_null & ~is_held, value.astype(x.dtype)
+
+
+def estimate(objective: Objective, fit: Any, is_fixed: Any) -> tuple[Any, Tree]:
+    """The covariance and the standard errors, or None for too many unknowns."""
+    if not is_formed(fit.params):
+        return None, None
+    is_held = _is_held(objective, fit.params)
+    sizes, found, is_null, value = _measure(objective, fit, is_held)
+    shares, least = found.directions**2 * found.diagonal[None], trees.epsilon(fit.params) ** 0.75
+    has_part = shares > least * found.gross()[:, None]
+    variance = _variance(objective, fit.params, value)
+    is_loose = is_null | jnp.any(is_null[:, None] & has_part, axis=0) | jnp.isinf(variance)
+    scales = jnp.where(is_null | is_held, 0, jnp.sqrt(variance) / jnp.sqrt(found.curvatures))
+    basis = scales[:, None] * found.directions
+    # The errors are found apart, for their squares may lie outside the dtype's range.
+    scaled = curvature.outer_sum(basis)
+    marks = jnp.where(is_held | ~fit.converged, jnp.nan, jnp.where(is_loose, jnp.inf, 0))
+    stderr = jnp.where(marks == 0, sizes * jnp.sqrt(jnp.diagonal(scaled)), marks)
+    marks = marks[:, None] + marks[None]
+    covariance = jnp.where(marks == 0, sizes[:, None] * scaled * sizes[None], marks)
+    if is_fixed is not False:
+        stderr = jnp.where(is_fixed, 0, stderr)
+        covariance = jnp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
+    return covariance.astype(sizes.dtype), unflatten(stderr, trees.widen(fit.params))
+
+
+def ingredients(objective: Objective, params: Tree, sizes: Array) -> Array:
+    """What the covariance is made from: J'J or H in units of `sizes`, and last the value."""
+    if objective.squares is None:
+        return jnp.append(objective.hessian_matrix(params, sizes), jnp.ones_like(sizes[:1]))
+    point, _, matrix = objective.squares.evaluate(params, sizes, is_exact=True)
+    return jnp.append(matrix, point.value.astype(matrix.dtype))
+
+
+def tangents(objective: Objective, fit: Any, at: Array, moves: Array) -> dict[str, Any]:
+    """From those of the `ingredients`, in units of the errors themselves.
+
+    With C = v A^-1, dC = C dv / v - C dA C / v.
+    """
+    errors, value = finite_or_zero(flatten(fit.stderr)), at[-1]
+    sizes, found, is_null, _ = _measure(objective, fit, held := _is_held(objective, fit.params))
+    variance = _variance(objective, fit.params, value)
+    known = jnp.where(errors > 0, errors, jnp.inf)
+    roots = jnp.sqrt(variance) / jnp.sqrt(jnp.where(is_null | held, 1, found.curvatures))
+    basis = finite_or_zero(jnp.where(is_null | held, 0, roots))[:, None] * found.directions
+    correlation = curvature.outer_sum(basis * (sizes / known)[None])
+    d_matrix = moves[:-1].reshape(correlation.shape) / jnp.where(variance > 0, variance, 1)
+    change = -jnp.linalg.multi_dot([correlation, d_matrix, correlation], precision="highest")
+    if objective.squares and not objective.squares.loss.absolute_sigma:
+        change += correlation * (moves[-1] / jnp.where(value > 0, value, 1))
+    d_errors = unflatten(errors * jnp.diagonal(change) / 2, fit.stderr)
+    return {"covariance": errors[:, None] * change * errors[None], "stderr": d_errors}

@@ -1,0 +1,86 @@
+"""Searching for the distance at which a profile has risen by a given amount, for many ends at once.
+
+The rise is close to a power of the distance, so this is a secant method in their logarithms, which
+has no unit. It takes NumPy's arrays or JAX's, as `xp`.
+"""
+
+from typing import Any, NamedTuple
+
+MAX_ROUNDS = 60
+TOLERANCE = 0.004  # of the distance: a smaller correction is applied, and not checked
+LOWER = 0.02  # of the wanted rise: a fall this deep shows another minimum
+FIRST_GROWTH = 3.0  # the other parameters must be able to follow
+LEVEL = 0.003  # of the wanted rise: with a smaller gain, far out, the profile has levelled off
+
+
+class Search(NamedTuple):
+    distance: Any  # to try next; once it is no longer open, the answer
+    is_open: Any
+    room: Any  # to the bound
+    far: Any  # beyond this, a profile that has levelled off is taken never to rise
+    low: Any  # the furthest that was below the wanted rise
+    high: Any  # the nearest that was above it, or inf
+    last: Any  # the last that gave a value
+    last_rise: Any
+    growth: Any
+
+
+def begin(xp: Any, x: Any, error: Any, room: Any, sigmas: Any, is_sound: Any) -> Search:
+    """An `error` of 0 marks a fixed parameter, and of NaN one at a bound, of unknown scale."""
+    limits, zero = xp.finfo(x.dtype), xp.zeros_like(x)
+    own = xp.where(x != 0, abs(x), xp.where(xp.isfinite(room), room, 1))
+    first = xp.where(xp.isfinite(error), sigmas * error, own)
+    far = xp.where(xp.isnan(error), float(limits.max) ** 0.5, first / float(limits.eps) ** 0.5)
+    distance = xp.where(is_sound, xp.minimum(first, room), xp.nan)
+    inf = zero + xp.inf
+    return Search(distance, distance > 0, room, far, zero, inf, zero, zero, zero + FIRST_GROWTH)
+
+
+def advance(xp: Any, now: Search, rise: Any, noise: Any, is_least: Any) -> tuple[Search, Any]:
+    """Take in the `rise`, as a share of the wanted one, and say whether it could be used.
+
+    Unless it `is_least` over the other parameters, it is only an upper bound.
+    """
+    at, is_below = now.distance, rise < 1
+    is_used = xp.isfinite(rise) & (is_least | is_below)
+    low = xp.where(is_used & is_below, at, now.low)
+    high = xp.where(is_used & ~is_below, at, now.high)
+
+    power = xp.log(rise / now.last_rise) / xp.log(at / now.last)
+    power = xp.where((now.last_rise > noise) & (power == power), xp.maximum(power, 0.01), 2)
+    secant = at * xp.where(rise > noise, rise ** (-1 / power), xp.inf)
+    following = xp.clip(secant, at / now.growth**2, at * now.growth)
+    is_inside = (low < following) & (following < high)
+    between = xp.where(low > 0, xp.sqrt(low) * xp.sqrt(high), high / 2)
+    following = xp.where(is_inside, following, xp.where(high < xp.inf, between, at * now.growth))
+    # After a failure, go back towards what has worked.
+    retreat = xp.where(now.last > 0, (now.last + at) / 2, at / now.growth)
+    following = xp.minimum(xp.where(is_used, following, retreat), now.room)
+
+    is_near = (abs(secant - at) <= TOLERANCE * at) & (abs(rise - 1) < 1 / 8)
+    is_found = is_used & is_least & (is_near | (abs(rise - 1) <= noise))
+    is_at_bound = is_used & is_below & (at >= now.room)
+    is_endless = is_used & is_below & (at > now.far) & (rise - now.last_rise < LEVEL)
+    is_endless &= xp.isinf(now.room)
+    is_lost = (rise < -LOWER - noise) | (noise > 1 / 8)
+    is_lost |= ~is_used & (abs(at - now.last) <= TOLERANCE**2 * at)
+    answer = xp.minimum(xp.where(is_near, secant, at), now.room)
+    answer = xp.where(is_at_bound, now.room, xp.where(is_endless, xp.inf, answer))
+    has_ended = is_found | is_at_bound | is_endless | is_lost
+    was_capped = following >= at * now.growth
+    after = Search(
+        xp.where(is_lost, xp.nan, xp.where(has_ended, answer, following)),
+        ~has_ended,
+        now.room,
+        now.far,
+        low,
+        high,
+        xp.where(is_used, at, now.last),
+        xp.where(is_used, rise, now.last_rise),
+        xp.where(was_capped | (low == 0), xp.minimum(2 * now.growth, 1e4), FIRST_GROWTH),
+    )
+    kept = (
+        xp.where(now.is_open, new, old).astype(old.dtype)
+        for new, old in zip(after, now, strict=True)
+    )
+    return Search(*kept), is_used & now.is_open

@@ -1,1 +1,0 @@
-"""One problem: its settings, one trip, convergence and stalls."""

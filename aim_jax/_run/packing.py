@@ -1,0 +1,58 @@
+"""A pytree as a few arrays. Each array that a program gathers or carries is a kernel to compile."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from aim_jax._base.trees import Tree
+
+
+def _storage(leaf: Any) -> Any:
+    return np.dtype("int32") if leaf.dtype == bool else leaf.dtype
+
+
+class Packing:
+    """Leaves of up to `largest` entries stand side by side, `most` to an array.
+
+    `like` is one problem's tree. Arrays may have leading axes, and `unpack` takes NumPy's too.
+    """
+
+    def __init__(self, like: Tree, largest: int, most: float = math.inf) -> None:
+        self.like = like
+        self._leaves, self._structure = jax.tree.flatten(like)
+        self._groups: list[list[int]] = []
+        growing: dict[Any, list[int]] = {}
+        for index, leaf in enumerate(self._leaves):
+            is_small = 0 < leaf.size <= largest and isinstance(leaf.dtype, np.dtype)
+            group = growing.get(_storage(leaf)) if is_small else None
+            if group is None or len(group) >= most:
+                self._groups.append(group := [])
+            if is_small:
+                growing[_storage(leaf)] = group
+            group.append(index)
+
+    def pack(self, tree: Tree) -> list[Any]:
+        leaves = jax.tree.leaves(tree)
+
+        def flat(index: int) -> Any:
+            leaf, like = leaves[index], self._leaves[index]
+            lead = leaf.shape[: leaf.ndim - like.ndim]
+            return leaf.astype(_storage(like)).reshape(*lead, like.size)
+
+        def joined(parts: list[Any]) -> Any:
+            return jax.lax.concatenate(parts, parts[0].ndim - 1)
+
+        return [joined(list(map(flat, x))) if len(x) > 1 else leaves[x[0]] for x in self._groups]
+
+    def unpack(self, arrays: Sequence[Any]) -> Tree:
+        leaves = {}
+        for group, array in zip(self._groups, arrays, strict=True):
+            start, leaves[group[0]] = 0, array
+            for index in group if len(group) > 1 else ():
+                like = self._leaves[index]
+                part, start = array[..., start : start + like.size], start + like.size
+                leaves[index] = part.reshape(array.shape[:-1] + like.shape).astype(like.dtype)
+        return jax.tree.unflatten(self._structure, map(leaves.get, range(len(leaves))))

@@ -1,0 +1,1 @@
+"""Tracing a function, and rewriting its trace."""

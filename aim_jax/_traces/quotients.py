@@ -1,0 +1,87 @@
+"""Derivatives of quotients that stay in range wherever the quotients do.
+
+JAX differentiates x / y through y^-2 and then y^-3, which leave float32's range for a y of 1e-13
+or 1e13: a femtosecond, or the square of a wavelength. These rules go through dy / y instead, which
+has no unit.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+
+from aim_jax._base import internals
+from aim_jax._traces import jaxprs
+
+
+def _by_relative_change(
+    function: Callable[[Array], Array], slope: Callable[[Array], Any]
+) -> Callable[[Array], Array]:
+    """`slope` gives x f'(x), from f(x)."""
+    wrapped = jax.custom_jvp(lambda x: function(x))
+
+    @wrapped.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value = wrapped(*primals)
+        return value, slope(value) * (tangents[0] * _inverse_power(-1)(*primals))
+
+    return wrapped
+
+
+@functools.cache
+def _inverse_power(y: int) -> Callable[[Array], Array]:
+    return _by_relative_change(lambda x: lax.integer_pow(x, y), lambda value: y * value)
+
+
+_log = _by_relative_change(lax.log, lambda _: 1)
+_rsqrt = _by_relative_change(lax.rsqrt, lambda value: -0.5 * value)
+_divide = jax.custom_jvp(lambda x, y: lax.div(x, y))
+
+
+@functools.partial(_divide.defjvp, symbolic_zeros=True)
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    value, inverse = _divide(x, y), _inverse_power(-1)(y)
+    if isinstance(dy, SymbolicZero):
+        return value, dx * inverse
+    change = value * (-dy * inverse)
+    return value, change if isinstance(dx, SymbolicZero) else dx * inverse + change
+
+
+_RULES: dict[str, Callable[..., Array]] = {"div": _divide, "log": _log, "rsqrt": _rsqrt}
+
+
+def _rule(eqn: Any) -> Callable[..., Array] | None:
+    name = eqn.primitive.name
+    if name == "integer_pow":
+        return _inverse_power(eqn.params["y"]) if eqn.params["y"] < 0 else None
+    rule = _RULES.get(name)
+    if rule is None or isinstance(eqn.invars[-1], core.Literal):
+        return None
+    return rule if jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact) else None
+
+
+def _rewritten(body: Any) -> Any:
+    if isinstance(body, tuple):
+        return tuple(map(_rewritten, body))
+    if not jaxprs.contains(body.jaxpr, _rule):
+        return body
+
+    def replay(*inputs: Any) -> list[Any]:
+        return jaxprs.replay(body.jaxpr, [*body.consts, *inputs], apply)
+
+    return jax.make_jaxpr(replay)(*body.in_avals)
+
+
+def apply(eqn: Any, inputs: list[Any]) -> list[Any]:
+    """As `internals.bind`, with these rules, also inside calls, loops and branches."""
+    if rule := _rule(eqn):
+        return [rule(*inputs)]
+    if key := internals.BODIES.get(eqn.primitive.name):
+        eqn = eqn.replace(params=eqn.params | {key: _rewritten(eqn.params[key])})
+    return internals.bind(eqn, inputs)
