@@ -5,6 +5,7 @@ from aim_jax import (
     inertia,
     plot,
     problems,
+    xarray,  # noqa: F401
 )
 from aim_jax._doors.fit_curves import fit_curves
 from aim_jax._doors.least_squares import least_squares
@@ -13,6 +14,12 @@ from aim_jax._doors.profile import profile
 from aim_jax._doors.propagate import propagate
 from aim_jax._doors.scipy_method import scipy_method
 from aim_jax._doors.solve import solve
+from aim_jax._optax.minibatch import (
+    aim_minibatch,
+    pull_to_average,
+    scale_by_curvature,
+    scale_by_moments,
+)
 from aim_jax._optax.transforms import (
     aim,
     scale_by_aim_linesearch,
@@ -30,6 +37,7 @@ __all__ = [
     "Solution",
     "Status",
     "aim",
+    "aim_minibatch",
     "fit_curves",
     "inertia",
     "least_squares",
@@ -38,8 +46,11 @@ __all__ = [
     "problems",
     "profile",
     "propagate",
+    "pull_to_average",
     "scale_by_aim_linesearch",
+    "scale_by_curvature",
     "scale_by_inertia",
+    "scale_by_moments",
     "scipy_method",
     "solve",
     "value_and_grad_from_state",

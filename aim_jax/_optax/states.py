@@ -25,4 +25,24 @@ class ScaleByAimLinesearchState(NamedTuple):
     num_linesearch_steps: Array  # evaluations in the last search
 
 
+class ScaleByMomentsState(NamedTuple):
+    num_batches: Array
+    mean: Tree  # of the gradients, which decay
+    root_mean_square: Tree
+
+
+class ScaleByCurvatureState(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    learning_rate: Array
+    num_hvps: Array
+    slope: Array  # a decaying mean of g.d
+    curvature: Array  # and one of |d.Hd|
+
+
+class PullToAverageState(NamedTuple):
+    num_averaged: Array
+    lead: Tree  # of the plain iterate over its average
+
+
+register_for_export(ScaleByMomentsState, ScaleByCurvatureState, PullToAverageState)
 register_for_export(ScaleByInertiaState, ScaleByAimLinesearchState, Memory)

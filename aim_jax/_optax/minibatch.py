@@ -1,0 +1,202 @@
+"""Training on minibatches: `aim_minibatch`, and the three links that it chains.
+
+Each link skips a batch whose updates are all zero or not finite: it gives zeros, and keeps its
+state. None uses an epsilon, so the loss may have any scale.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from aim_jax._base import trees
+from aim_jax._base.checks import check_count, check_number
+from aim_jax._base.hessian import ForwardMode, Hessian
+from aim_jax._base.trees import Tree
+from aim_jax._optax.arguments import as_arrays, as_objective, check_matching, require
+from aim_jax._optax.states import PullToAverageState, ScaleByCurvatureState, ScaleByMomentsState
+
+FIRST_PRODUCTS = 8  # steps that each get one
+MEMORY = 0.9  # of the slope and the curvature, from one product to the next
+REACH = 0.013  # of the parameters' root mean square: a step that networks usually bear
+MOST_CHANGE = 0.25  # of it, however flat the loss
+MOST_SHARE, FIRST_SHARE = 4.0, 0.25  # of Newton's step: the most, and while all parameters are zero
+LEAST_SLOPE = 0.25  # of the last mean: an overshoot shrinks the step, but cannot stop it
+RECENCY = 10  # the average weighs step t as t to about this power
+
+
+def _is_usable(updates: Tree, value: Any) -> Array:
+    size = trees.max_abs(updates)
+    is_finite = trees.every(jax.tree.map(jnp.isfinite, (updates, value)))
+    return is_finite & (size > 0)
+
+
+def _unless_skipped(is_usable: Array, new: tuple[Tree, Any], updates: Tree, state: Any) -> Any:
+    found = trees.round_like(new[0], updates), trees.round_like(new[1], state)
+    return trees.where(is_usable, found, (jax.tree.map(jnp.zeros_like, updates), state))
+
+
+def _check_share(name: str, share: Any) -> None:
+    check_number(name, share, lambda share: 0 <= share < 1, "a number in [0, 1)")
+
+
+def scale_by_moments(
+    b1: ArrayLike = 0.8, b2: ArrayLike = 0.998
+) -> optax.GradientTransformationExtraArgs:
+    """Adam's direction, with no epsilon and no square to underflow, in at least float32.
+
+    Args:
+        b1, b2: the decay of the gradients' mean, and of their mean square.
+    """
+    _check_share("b1", b1)
+    _check_share("b2", b2)
+
+    def init(params: Tree) -> ScaleByMomentsState:
+        params = as_arrays(params)
+        sizes = jax.tree.map(jnp.real, trees.zeros(params))
+        return ScaleByMomentsState(jnp.zeros((), jnp.int32), trees.zeros(params), sizes)
+
+    def update(
+        updates: Tree,
+        state: ScaleByMomentsState,
+        params: Tree = None,
+        *,
+        value: Any = None,
+        **_: Any,
+    ) -> tuple[Tree, ScaleByMomentsState]:
+        count, grad = optax.safe_increment(state.num_batches), trees.widen(updates)
+        first, second = ((1 - b) / (1 - jnp.asarray(b) ** count) for b in (b1, b2))
+
+        def blend(old: Array, new: Array) -> Array:
+            larger = jnp.maximum(old, abs(new))
+            unit, share = trees.reciprocal(larger), second.astype(old.dtype)
+            return larger * jnp.sqrt((1 - share) * (old * unit) ** 2 + share * abs(new * unit) ** 2)
+
+        mean = trees.add_scaled(state.mean, first, trees.sub(grad, state.mean))
+        sizes = jax.tree.map(blend, state.root_mean_square, grad)
+        direction = jax.tree.map(lambda x, size: x * trees.reciprocal(size), mean, sizes)
+        new = direction, ScaleByMomentsState(count, mean, sizes)
+        return _unless_skipped(_is_usable(updates, value), new, updates, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _step_size(slope: Array, curvature: Array, params: Tree) -> Array:
+    """Newton's step alone shrinks as training sharpens the loss, and is endless on a straight
+    slope. So it meets a step in proportion to the parameters halfway, in the logarithm."""
+    size = trees.norm(params) / float(max(optax.tree.size(params), 1)) ** 0.5
+    newton = jnp.where(slope > 0, slope / curvature, 0)
+    newton = jnp.where((size > 0) & (newton == jnp.inf), size, newton)
+    rate = jnp.minimum(jnp.sqrt(newton) * jnp.sqrt(REACH * size), MOST_CHANGE * size)
+    return jnp.where(size > 0, jnp.minimum(rate, MOST_SHARE * newton), FIRST_SHARE * newton)
+
+
+def scale_by_curvature(period: int = 16) -> optax.GradientTransformationExtraArgs:
+    """Scale a direction d by a step size that comes from Newton's along it, g.d / |d.Hd|.
+
+    Put it after a direction whose entries are about 1, such as Adam's, and before `scale(-1)`.
+    `update` needs `params` and `value_fn`, and passes `value_fn` the keywords that it can take.
+
+    Args:
+        period: the steps between exact Hessian products, after the first eight.
+    """
+    check_count("period", period, 1)
+    forward_mode = ForwardMode()
+
+    def init(params: Tree) -> ScaleByCurvatureState:
+        dtype = trees.scalar_dtype(as_arrays(params))
+        kinds = jnp.int32, dtype, jnp.int32, dtype, dtype
+        return ScaleByCurvatureState(*(jnp.zeros((), kind) for kind in kinds))
+
+    def update(
+        updates: Tree,
+        state: ScaleByCurvatureState,
+        params: Tree = None,
+        *,
+        value: Any = None,
+        grad: Tree = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra: Any,
+    ) -> tuple[Tree, ScaleByCurvatureState]:
+        require(params=params, value_fn=value_fn)
+        check_matching(params, updates, updates)
+        objective = as_objective(value_fn, extra)  # type: ignore[arg-type]
+        is_usable = _is_usable(updates, value)
+
+        def measure() -> ScaleByCurvatureState:
+            own = objective(params).grad  # `grad` may be of other batches, or clipped
+            hessian = Hessian(lambda x: objective(x).grad, params, own, forward_mode)
+            slope, curvature = (trees.dot(updates, x) for x in (own, hessian.operator()(updates)))
+            slope = jnp.maximum(MEMORY * state.slope + slope, LEAST_SLOPE * state.slope)
+            curvature = MEMORY * state.curvature + abs(curvature)
+            rate = _step_size(slope, curvature, params)
+            new = state._replace(learning_rate=rate, slope=slope, curvature=curvature)
+            new = trees.where(
+                jnp.isfinite(slope + curvature + rate), trees.round_like(new, state), state
+            )
+            return new._replace(num_hvps=optax.safe_increment(state.num_hvps))
+
+        count = optax.safe_increment(state.count)
+        is_due = (count <= FIRST_PRODUCTS) | (count % period == 0)
+        new = lax.cond(is_due & is_usable, measure, lambda: state)._replace(count=count)
+        return _unless_skipped(
+            is_usable, (trees.scale(new.learning_rate, updates), new), updates, state
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def pull_to_average(weight: ArrayLike = 0.8) -> optax.GradientTransformationExtraArgs:
+    """Keep the parameters between the plain iterate and its running average.
+
+    That quiets the batches' noise as a decaying rate would, with no need to know when training
+    ends. It is the interpolation of schedule-free learning (Defazio and others, 2024).
+
+    Args:
+        weight: the average's share.
+    """
+    _check_share("weight", weight)
+
+    def init(params: Tree) -> PullToAverageState:
+        return PullToAverageState(jnp.zeros((), jnp.int32), trees.zeros(as_arrays(params)))
+
+    def update(
+        updates: Tree, state: PullToAverageState, params: Tree = None, **_: Any
+    ) -> tuple[Tree, PullToAverageState]:
+        count = optax.safe_increment(state.num_averaged)
+        lead = trees.add_scaled(state.lead, 1, updates)
+        share = RECENCY / (count.astype(trees.scalar_dtype(lead)) + RECENCY)
+        step = trees.add_scaled(trees.scale(1 - weight, updates), weight * share, lead)
+        new = step, PullToAverageState(count, trees.scale(1 - share, lead))
+        return _unless_skipped(_is_usable(updates, None), new, updates, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def aim_minibatch() -> optax.GradientTransformationExtraArgs:
+    """An optimizer for minibatches that needs no learning rate.
+
+    It chains `scale_by_moments`, `scale_by_curvature`, `pull_to_average` and `optax.scale(-1)`.
+    `update` takes what that of `aim` does, with the batch as keywords for `value_fn`.
+
+    Example:
+        >>> import aim_jax, jax, jax.numpy as jnp, optax
+        >>> loss = lambda centre, batch: jnp.mean((centre - batch) ** 2)
+        >>> optimizer = aim_jax.aim_minibatch()
+        >>> def step(carry, batch):
+        ...     params, state = carry
+        ...     value, grad = jax.value_and_grad(loss)(params, batch)
+        ...     updates, state = optimizer.update(
+        ...         grad, state, params, value=value, grad=grad, value_fn=loss, batch=batch
+        ...     )
+        ...     return (optax.apply_updates(params, updates), state), None
+        >>> batches = 3 + jax.random.normal(jax.random.key(0), (1000, 32))
+        >>> (centre, _), _ = jax.lax.scan(step, (0.0, optimizer.init(0.0)), batches)
+        >>> print(f"{centre:.1f}")
+        3.0
+    """
+    return optax.chain(scale_by_moments(), scale_by_curvature(), pull_to_average(), optax.scale(-1))
