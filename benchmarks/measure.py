@@ -1,9 +1,13 @@
 """Timing side by side, and printing tables."""
 
+import multiprocessing
 import os
 import platform
+import re
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +58,20 @@ def race(
             if sum(times[name]) < budget_seconds:
                 times[name].append(_once_settled(run, min(times[name], default=np.inf))[0])
     return {name: Timing(float(np.median(times[name])), *firsts[name]) for name in contestants}
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def peak_bytes() -> float:
+    """On the accelerator, or else on a Linux host. `ru_maxrss` would include the parent's peak."""
+    if on_device := jax.devices()[0].memory_stats():
+        return on_device["peak_bytes_in_use"]
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(r"VmHWM:\s*(\d+) kB", status.read_text())
+    return 1024 * int(found[1]) if found else np.nan
 
 
 def geometric_mean(numbers: Iterable[float]) -> float:

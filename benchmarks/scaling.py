@@ -2,11 +2,7 @@
 
 import argparse
 import functools
-import multiprocessing
-import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,11 +42,6 @@ def stragglers(_: Path) -> None:
     )
 
 
-def _in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, args)
-
-
 def _device_rows() -> list[list[str]]:
     jax.config.update("jax_num_cpu_devices", 2)
     measure.set_up()
@@ -65,7 +56,7 @@ def _device_rows() -> list[list[str]]:
 
 def devices(_: Path) -> None:
     header = ["workload", "one device and thread, ms", "all devices, ms", "gain"]
-    print_table("Devices", header, _in_fresh_process(_device_rows))
+    print_table("Devices", header, measure.in_fresh_process(_device_rows))
 
 
 def throughput(folder: Path) -> None:
@@ -91,15 +82,6 @@ def _chain(x: Array) -> Array:
     return jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum(x**4) - x[0]
 
 
-def _peak_bytes() -> float:
-    """On the accelerator, or else on a Linux host. `ru_maxrss` would include the parent's peak."""
-    if on_device := jax.devices()[0].memory_stats():
-        return on_device["peak_bytes_in_use"]
-    status = Path("/proc/self/status")
-    found = status.exists() and re.search(r"VmHWM:\s*(\d+) kB", status.read_text())
-    return 1024 * int(found[1]) if found else np.nan
-
-
 def _time_and_memory(kind: str, size: int) -> tuple[float, float, float]:
     jax.config.update("jax_enable_x64", True)
     if kind == "problems":
@@ -116,13 +98,19 @@ def _time_and_memory(kind: str, size: int) -> tuple[float, float, float]:
         {kind: functools.partial(compiled, *problem[1:])}, rounds=3, budget_seconds=30
     ).values()
     seconds = timing.seconds / (1 if kind == "problems" else int(timing.result.num_steps))
-    return seconds, compiled.memory_analysis().temp_size_in_bytes / 2**20, _peak_bytes() / 2**20
+    return (
+        seconds,
+        compiled.memory_analysis().temp_size_in_bytes / 2**20,
+        measure.peak_bytes() / 2**20,
+    )
 
 
 def growth(_: Path) -> None:
     rows = []
     for kind, size in (("problems", 10**5), ("unknowns", 10**6)):
-        small, large = (_in_fresh_process(_time_and_memory, kind, n) for n in (size, 10 * size))
+        small, large = (
+            measure.in_fresh_process(_time_and_memory, kind, n) for n in (size, 10 * size)
+        )
         cells = (
             f"{a:.4g} to {b:.4g} ({b / a:.1f}-fold)" for a, b in zip(small, large, strict=True)
         )

@@ -142,7 +142,7 @@ def run_waiting() -> None:
     solver, fun = optimistix.BFGS(rtol=1e-4, atol=1e-4), workloads.rosenbrock
     with jax.enable_x64(False):
         start, steepness = jnp.array([-1.2, 1.0]), jnp.array(100.0)
-        data = itertools.cycle([steepness + k for k in range(50)])
+        data, jitted = itertools.cycle([steepness + k for k in range(50)]), jax.jit(fun)
 
         def fresh() -> Any:
             new = next(data)
@@ -154,8 +154,11 @@ def run_waiting() -> None:
                     optimistix.minimise(fun, solver, start, steepness, throw=False).value
                 ),
                 OURS: lambda: aim_jax.solve(fun, start, (steepness,)).params,
-                "aim_jax, gtol=1e-4": lambda: (
-                    aim_jax.solve(fun, start, (steepness,), gtol=1e-4).params
+                "aim_jax, a jitted function": lambda: (
+                    aim_jax.solve(jitted, start, (steepness,)).params
+                ),
+                "aim_jax, the same with gtol=1e-4": lambda: (
+                    aim_jax.solve(jitted, start, (steepness,), gtol=1e-4).params
                 ),
                 "aim_jax, a fresh closure": fresh,
             },

@@ -30,9 +30,8 @@ RECENCY = 10  # the average weighs step t as t to about this power
 
 
 def _is_usable(updates: Tree, value: Any) -> Array:
-    size = trees.max_abs(updates)
-    is_finite = trees.every(jax.tree.map(jnp.isfinite, (updates, value)))
-    return is_finite & (size > 0)
+    size = trees.sum_abs(updates)
+    return (size > 0) & trees.every(jax.tree.map(jnp.isfinite, (size, value)))
 
 
 def _unless_skipped(is_usable: Array, new: tuple[Tree, Any], updates: Tree, state: Any) -> Any:

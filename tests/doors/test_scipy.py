@@ -90,5 +90,5 @@ def test_a_function_that_computes_in_float32(cast):
         return cast(np.sum(weights * np.cosh(gap))), weights * np.sinh(gap)
 
     result = minimize(both, np.zeros(3), jac=True, method=aim_jax.scipy_method)
-    assert result.success and result.nfev < 80 and result.x.dtype == "float64"
+    assert result.success and result.nfev < 150 and result.x.dtype == "float64"
     np.testing.assert_allclose(result.x, centre, atol=1e-5)

@@ -1,0 +1,146 @@
+"""`python -m benchmarks.first_calls`: the wait for a first answer, each in a fresh process."""
+
+import argparse
+import contextlib
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import scipy.optimize
+
+import aim_jax
+from benchmarks import measure, spots
+from benchmarks.spots import START, spot
+
+SIZE, OTHER_SIZE, GRIDS = 8192, 7001, spots.grids(7)
+LM, BFGS = (kind(1e-8, 1e-8) for kind in (optimistix.LevenbergMarquardt, optimistix.BFGS))
+TIMES, RATES = np.linspace(0.5, 8, 20), np.array([1.0, 0.4])
+EACH = None, 0
+
+
+def residuals(p: Any, y: Any) -> Any:
+    return spot(p, GRIDS) - y
+
+
+def misfit(p: Any, y: Any) -> Any:
+    return jnp.sum(residuals(p, y) ** 2)
+
+
+def chain(rates: Any, y: Any) -> Any:
+    """The middle member of a chain of two reactions."""
+    term = diffrax.ODETerm(lambda _, c, k: jnp.stack([-k[0] * c[0], k[0] * c[0] - k[1] * c[1]]))
+    options = {"saveat": diffrax.SaveAt(ts=TIMES), "adjoint": diffrax.ForwardMode()}
+    start = jnp.array([1.0, 0])
+    return (
+        diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 8, 0.1, start, rates, **options).ys[:, 1] - y
+    )
+
+
+def looped(data: np.ndarray) -> None:
+    def curve(_: Any, *p: float) -> Any:
+        return spot(p, GRIDS, np).ravel()
+
+    for y in data:
+        with contextlib.suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
+            scipy.optimize.curve_fit(curve, None, y.ravel(), START)
+
+
+def their_fit(y: Any, function: Any = residuals, start: Any = START) -> Any:
+    return optimistix.least_squares(function, LM, jnp.asarray(start), y, throw=False).value
+
+
+def their_minimum(y: Any) -> Any:
+    return optimistix.minimise(misfit, BFGS, jnp.asarray(START), y, throw=False).value
+
+
+def our_fits(y: Any) -> Any:
+    return aim_jax.least_squares(residuals, START, (y,), in_axes=EACH)
+
+
+def our_minima(y: Any) -> Any:
+    return aim_jax.solve(misfit, START, (y,), in_axes=EACH)
+
+
+def _data(kind: str) -> Any:
+    if kind == "chain":
+        return 1.25 * (np.exp(-0.3 * TIMES) - np.exp(-1.5 * TIMES)) + 0.01 * np.sin(9 * TIMES)
+    return spots.images(1)[0] if kind == "one" else spots.images(SIZE, has_blanks=kind == "blanks")
+
+
+their_minima = jax.jit(jax.vmap(their_minimum))
+# name: the data, our call, the peer's name, and its call
+ROWS: dict[str, tuple[str, Callable[..., Any], str, Callable[..., Any]]] = {
+    "fit": (
+        "one",
+        lambda y: aim_jax.least_squares(residuals, START, (y,)),
+        "Optimistix",
+        their_fit,
+    ),
+    "minimum": ("one", lambda y: aim_jax.solve(misfit, START, (y,)), "Optimistix", their_minimum),
+    "bounded": (
+        "one",
+        lambda y: aim_jax.least_squares(residuals, START, (y,), bounds=(-1, 1000)),
+        "Optimistix, with no box",
+        their_fit,
+    ),
+    "diffrax": (
+        "chain",
+        lambda y: aim_jax.least_squares(chain, RATES, (y,)),
+        "Optimistix",
+        lambda y: their_fit(y, chain, RATES),
+    ),
+    "minima": ("many", our_minima, "vmapped Optimistix", their_minima),
+    "resized": ("many", our_minima, "vmapped Optimistix", their_minima),
+    "fits": ("many", our_fits, "a loop of curve_fit", looped),
+    "blanks": ("blanks", our_fits, "a loop of curve_fit", looped),
+    "door": (
+        "many",
+        lambda y: aim_jax.fit_curves(spot, START, GRIDS, y),
+        "least_squares",
+        our_fits,
+    ),
+    "jitted": ("many", jax.jit(our_fits), "a loop of curve_fit", looped),
+}
+
+
+def _seconds(name: str, is_ours: bool) -> float:
+    jax.config.update("jax_enable_x64", True)
+    jax.jit(lambda x: x + 1)(0.0).block_until_ready()
+    data, run = _data(ROWS[name][0]), ROWS[name][1 if is_ours else 3]
+    if name == "resized":
+        jax.block_until_ready(run(data))
+        data = data[:OTHER_SIZE]
+    began = time.perf_counter()
+    result = jax.block_until_ready(run(data))
+    seconds = time.perf_counter() - began
+    assert not is_ours or np.mean(result.converged) > 0.97
+    return seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.first_calls", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=ROWS, default=list(ROWS))
+    parser.add_argument("--rounds", type=int, default=1)
+    options = parser.parse_args()
+
+    def row(name: str) -> list[str]:
+        rounds = range(options.rounds)
+        times = [
+            [measure.in_fresh_process(_seconds, name, x) for x in (True, False)] for _ in rounds
+        ]
+        ours, theirs = np.median(times, axis=0)
+        return [name, ROWS[name][2], f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}"]
+
+    measure.set_up()
+    header = ["call", "beside", "our seconds", "its", "ours over its"]
+    measure.print_table("First calls", header, map(row, options.only))
+
+
+if __name__ == "__main__":
+    main()
