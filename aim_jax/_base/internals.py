@@ -1,5 +1,6 @@
 """All that leans on JAX's internals or on its version. `tests/test_internals.py` checks each."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -50,13 +51,20 @@ def carried(function: Callable[[], Any]) -> Callable[[], Any]:
 
 def own_transfers() -> Any:
     """A guard is for the user's transfers. A solve must send its settings, and read statuses."""
-    return jax.transfer_guard("allow")
+    guards = CONFIG.jax_transfer_guard_host_to_device, CONFIG.jax_transfer_guard_device_to_host
+    is_guarded = any(guards) or CONFIG.jax_transfer_guard_device_to_device
+    return jax.transfer_guard("allow") if is_guarded else contextlib.nullcontext()
 
 
 def is_eager() -> bool:
     """Under jit, even concrete arrays belong to the caller's program."""
     is_untraced = type(core.find_top_trace(())).__name__ == "EvalTrace"
     return is_untraced and jax.sharding.get_abstract_mesh().empty
+
+
+def plain_type(array: Any) -> Any:
+    """`jax.typeof`, several times sooner, where no mesh is set."""
+    return getattr(array, "aval", None) or jax.typeof(array)
 
 
 def varying_axes(kind: Any) -> set[Any]:

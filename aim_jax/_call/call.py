@@ -83,7 +83,7 @@ class _Job(NamedTuple):
         """Python may read anything, so it is traced afresh. `jax.jit` has promised otherwise."""
         call, types = self.call, self.call.types()
         is_traced = any(isinstance(x, jax.core.Tracer) for x in call.arrays)
-        if call.rest.slots[0] is not None or call.rest.statics[0][0] is not internals.JITTED:
+        if not call.is_jitted():
             return self._trace(types, is_traced)
         (_, fun), *statics = call.rest.statics  # the key must not keep the function alive
         key = call.start, call.rest.structure, call.rest.slots, *statics, *types, settings
@@ -126,7 +126,7 @@ def _solve(job: _Job) -> Solution:
     if is_plain:
         numbers = [_on_device(x, settings) if type(x) in (int, float) else x for x in numbers]
     if is_plain and plan.axes is None:
-        solution = program.solve_one_at_once(arrays, numbers)
+        solution = program.solve_one_at_once(arrays, numbers, fused=call.is_jitted())
     elif is_plain and call.size() and not plan.num_rows and trace.is_plain():
         most = int(options.threads or threads.available_cores())
         solution = program.solve_batch_at_once(arrays, numbers, most)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from aim_jax._base import leaves
+from aim_jax._base import internals, leaves
 from aim_jax._base.leaves import Skeleton
 from aim_jax._base.trees import Tree
 from aim_jax._call import narrowing
@@ -27,6 +27,9 @@ class Call(NamedTuple):
 
     def every_axis(self) -> tuple[int | None, ...]:
         return self.axes or (None,) * len(self.arrays)
+
+    def is_jitted(self) -> bool:
+        return self.rest.slots[0] is None and self.rest.statics[0][0] is internals.JITTED
 
     def size(self) -> int | None:
         pairs = zip(self.arrays, self.every_axis(), strict=True)

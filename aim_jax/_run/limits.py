@@ -11,7 +11,7 @@ from aim_jax._base.checks import check_memory
 from aim_jax._run.pool import Shape
 
 # The lanes' data, state and intermediates should stay near a core's cache, or fill an accelerator.
-CPU_BYTES, CPU_MAX_LANES = 2**20, 128
+CPU_BYTES, CPU_MAX_LANES = 2**20, 128  # half for fits, whose blank curves run on almost alone
 ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES = 2**29, 2**16
 SIMD_LANES = 8
 # A large shared argument is read once for all lanes, which repays lanes that miss the cache.
@@ -22,7 +22,7 @@ REPEATS = 16  # calls of one small size in a row, which repay a program of their
 
 
 def pool_shape(
-    size: int, lanes: int | None, held: int, scratch: int, shared: int, platform: str
+    size: int, lanes: int | None, held: int, scratch: int, shared: int, platform: str, is_fit: bool
 ) -> Shape:
     """The sizes in bytes are of what one problem holds and works in, and of what all share."""
 
@@ -33,7 +33,7 @@ def pool_shape(
     if lanes is None and platform != "cpu":
         lanes = within(ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES)
     elif lanes is None:
-        lanes = within(max(CPU_BYTES, SHARED_BYTES_FACTOR * shared), CPU_MAX_LANES)
+        lanes = within(max(CPU_BYTES, SHARED_BYTES_FACTOR * shared), CPU_MAX_LANES // (1 + is_fit))
         # Rows that lie a large power of two apart compete for the same few sets of the cache.
         lanes -= SIMD_LANES * (lanes >= 16 * SIMD_LANES)
         blocks = min(max(POOL_BYTES // (lanes * held), 1), POOL_BLOCKS)

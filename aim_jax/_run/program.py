@@ -17,10 +17,12 @@ from aim_jax._descent.method import Method
 from aim_jax._descent.problem import Form, Problem, Split
 from aim_jax._descent.state import CERTIFYING, State
 from aim_jax._results.solution import Solution
-from aim_jax._run import devices, hosted, implicit, limits, pure
+from aim_jax._run import devices, implicit, limits, pure
+from aim_jax._run.batch import Batch
 from aim_jax._run.history import Watch
 from aim_jax._run.pool import Shape
 from aim_jax._run.progress import Progress
+from aim_jax._run.single import Single
 from aim_jax._run.stages import One, wanted_verdicts
 from aim_jax._traces import forward, jaxprs
 from aim_jax._traces.tracing import Recent, Trace
@@ -83,6 +85,10 @@ def _problem(trace: Trace, plan: Plan, method: Method) -> tuple[Problem, jaxprs.
     ), cost
 
 
+def _home(arrays: list[Any]) -> Any:
+    return next((x.sharding for x in arrays if getattr(x, "committed", False)), None)
+
+
 class Program:
     def __init__(self, trace: Trace, plan: Plan) -> None:
         self.plan, self._hosted, types = plan, Recent(), trace.input_types()
@@ -104,7 +110,8 @@ class Program:
         """For a loop over so many problems."""
         held = trees.num_bytes(state) + trees.num_bytes(inputs.mapped) // max(inputs.size() or 0, 1)
         sizes = held, self.problem.lane_bytes, trees.num_bytes(inputs.shared)
-        return limits.pool_shape(size, self.plan.lanes, *sizes, self.plan.platform)
+        is_fit = self.plan.form.loss is not None
+        return limits.pool_shape(size, self.plan.lanes, *sizes, self.plan.platform, is_fit)
 
     def _needs(self, method: Method, state: State, live: int, size: int) -> list[limits.Need]:
         """Of this host, with so many problems `live` on each device or thread."""
@@ -144,19 +151,20 @@ class Program:
             progress.close(after=solution.status.sum())
         return solution._replace(status=limits.guard(needs, solution.status))
 
-    def _single(self, arrays: list[Any], numbers: list[Any]) -> Any:
+    def _single(self, arrays: list[Any], numbers: list[Any], fused: bool, home: Any) -> Any:
         def one(arrays: list[Any], numbers: list[Any]) -> One:
             inputs = self.problem.firm(split_inputs(self.plan, arrays))
             return One(self.problem, self._method(numbers), inputs.shared)
 
         state = jax.eval_shape(lambda *call: one(*call).start(), arrays, numbers)
         if CERTIFYING in wanted_verdicts(state) and not (self.plan.num_rows or self.plan.progress):
-            return hosted.Single(one, state, self._options)
+            return Single(one, state, self._options, fused, home)
         return jax.jit(self.aim_solve, compiler_options=self._options)
 
-    def solve_one_at_once(self, arrays: list[Any], numbers: list[Any]) -> Solution:
+    def solve_one_at_once(self, arrays: list[Any], numbers: list[Any], fused: bool) -> Solution:
         """For concrete arrays on one CPU device."""
-        single = self._hosted.get_or_make(None, lambda: self._single(arrays, numbers))
+        key = fused, _home(arrays), *map(internals.plain_type, arrays + numbers)
+        single = self._hosted.get_or_make(key, lambda: self._single(arrays, numbers, *key[:2]))
         return single(arrays, numbers)
 
     def _batch(self, inputs: Split, numbers: list[Any], size: int, home: Any) -> Any:
@@ -171,7 +179,7 @@ class Program:
         shared = jax.tree.map(like, inputs.shared)
         state = self.problem.like_state(self._method(numbers), pool_of(1))
         shape = self._shape(state, pool_of(1), size)
-        batch = hosted.Batch(self.problem, self._method, pool_of(shape.slots), numbers, shape, home)
+        batch = Batch(self.problem, self._method, pool_of(shape.slots), numbers, shape, home)
         return batch, state
 
     def _room(self, size: int) -> int:
@@ -184,7 +192,7 @@ class Program:
 
     def solve_batch_at_once(self, arrays: list[Any], numbers: list[Any], most: int) -> Solution:
         """Likewise, on so many threads at `most`."""
-        home = next((x.sharding for x in arrays if getattr(x, "committed", False)), None)
+        home = _home(arrays)
         inputs = split_inputs(self.plan, arrays, np)
         size = inputs.size() or 0
         room = self._room(size)

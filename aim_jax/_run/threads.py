@@ -74,6 +74,20 @@ def aside(function: Callable[[], Any]) -> Future[Any]:
     return future
 
 
+class Compiler:
+    """Traces on the calling thread, under its settings, and compiles aside while that goes on."""
+
+    def __init__(self) -> None:
+        self.known: dict[Any, Future[Any]] = {}
+        self._lock = threading.RLock()
+
+    def get(self, key: Any, lower: Callable[[], Any], options: dict[str, Any]) -> Future[Any]:
+        with self._lock:
+            if key not in self.known:
+                self.known[key] = aside(functools.partial(lower().compile, options))
+        return self.known[key]
+
+
 def share(work: Callable[[Callable[..., Any]], None], count: int, abort: threading.Event) -> None:
     """Run `work(ask_caller)` on so many threads. `ask_caller(f, x)` is `f(x)`, on this one."""
     if count == 1:

@@ -32,8 +32,8 @@ MAX_IDLE = 5  # tests without progress
 SHORTER = 0.9  # a Newton step this much shorter than the best is progress, even on x^8
 SOARING = 1 / 4  # of a parameter on its way to infinity, each Newton step adds at least this
 OVERSHOOT = 1.8  # a ratio above this is the trapezoid rule's sign of a step too long
-# Of a fit's scatter: a gain this small is that of a move by a fifteenth of a standard error.
-WORTHY, FUTILE_PERIODS = 0.002, 2
+# Of a fit's scatter: a gain this small is that of a move by a tenth of a standard error.
+WORTHY, FUTILE_PERIODS = 0.005, 2
 
 
 class _Survey(NamedTuple):

@@ -1,7 +1,5 @@
-"""A plain call on a CPU, where the host sees what is left and compiles only the stages it needs."""
+"""A batch in a plain call on a CPU. The host sees what is left, and compiles only what it needs."""
 
-import functools
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -11,48 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aim_jax._base import internals, trees
+from aim_jax._base import internals
 from aim_jax._descent.method import Method
 from aim_jax._descent.problem import Problem, Split
-from aim_jax._descent.state import RUNNING, TESTING, State
+from aim_jax._descent.state import CERTIFYING, RUNNING, TESTING
 from aim_jax._results.solution import Solution
 from aim_jax._run import threads
 from aim_jax._run.packing import Packing
 from aim_jax._run.pool import ENDED, FREE, FRESH, PACKED_ENTRIES, Pool, Shape, Slots, wants
-from aim_jax._run.stages import FUSED_OPERANDS, One, wanted_verdicts
+from aim_jax._run.stages import wanted_verdicts
 
 FIRST_TRIPS = 32  # of a block in one call; the number then adapts to take about CALL_SECONDS
+MOST_TRIPS = 4096
 CALL_SECONDS = 0.05  # Ctrl-C waits for the calls in hand
 ALIGNMENT = 64  # bytes; JAX reads an array that is so aligned without copying it
-
-
-class Single:
-    """`one(arrays, numbers)` gives the problem."""
-
-    def __init__(self, one: Callable[..., One], like: State, options: dict[str, Any]) -> None:
-        packing = Packing(like, 1, FUSED_OPERANDS)
-        codes = tuple(code for code in (RUNNING, *wanted_verdicts(like)) if code != TESTING)
-
-        def aim_settle(arrays: list[Any], numbers: list[Any], packed: list[Any]) -> Any:
-            own, state = one(arrays, numbers), packing.unpack(packed)
-            state = trees.where(state.num_evals == 0, own.start(), state)
-            last, _ = own.play(codes, (state, None))
-            return own.finish(last), packing.pack(last)
-
-        def aim_examine(arrays: list[Any], numbers: list[Any], packed: list[Any]) -> Any:
-            last, _ = one(arrays, numbers).repeat(TESTING, (packing.unpack(packed), None))
-            return packing.pack(last)
-
-        self._settle = jax.jit(aim_settle, compiler_options=options)
-        self._examine = jax.jit(aim_examine, compiler_options=options)
-        shapes = jax.eval_shape(packing.pack, like)
-        self._blank = jax.device_put([np.zeros(x.shape, x.dtype) for x in shapes])
-
-    def __call__(self, arrays: list[Any], numbers: list[Any]) -> Solution:
-        solution, packed = self._settle(arrays, numbers, self._blank)
-        while np.asarray(solution.status) < 0:
-            solution, packed = self._settle(arrays, numbers, self._examine(arrays, numbers, packed))
-        return solution
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -82,8 +52,7 @@ class Batch:
         self._states, self._results = (Packing(x, PACKED_ENTRIES) for x in (state, solution))
         self._problem, self._method, self._like, self._home = problem, method, like, home
         self.shape, self._codes = shape, (RUNNING, *wanted_verdicts(state), ENDED)
-        self._compiled: dict[int, Future[Any]] = {}
-        self._lock = threading.Lock()
+        self._compiler, self._trips = threads.Compiler(), FIRST_TRIPS
         self._blank = jax.device_put([np.zeros(*x) for x in self._shapes(self._states)], home)
         self._result_shapes = self._shapes(self._results)
         orders = jax.ShapeDtypeStruct((2 * shape.slots + 2,), "int32")
@@ -94,8 +63,6 @@ class Batch:
         return [((self.shape.slots, *x.shape), x.dtype) for x in arrays]
 
     def _stage(self, code: int) -> Future[Any]:
-        """Trace here, under the caller's settings, and compile aside while the next is traced."""
-
         def aim_stage(inputs: Split, numbers: list[Any], states: list[Any], orders: Any) -> Any:
             method, size = self._method(numbers), self.shape.slots
             inputs = self._problem.firm(inputs)
@@ -106,12 +73,8 @@ class Batch:
             results = [jnp.zeros(*x) for x in self._result_shapes]
             return pool.finish(slots, queue, results, self._results.pack)
 
-        with self._lock:
-            if code not in self._compiled:
-                lowered = jax.jit(aim_stage).lower(*self._arguments)
-                options = internals.cpu_options(is_tiny=False)
-                self._compiled[code] = threads.aside(functools.partial(lowered.compile, options))
-        return self._compiled[code]
+        options = internals.cpu_options(is_tiny=False)
+        return self._compiler.get(code, lambda: jax.jit(aim_stage).lower(*self._arguments), options)
 
     def __call__(
         self, inputs: Split, numbers: list[Any], num_threads: int, report: Callable[[int], None]
@@ -127,7 +90,7 @@ class Batch:
 
         def work(ask_caller: Callable[..., Any]) -> None:
             def stage(code: int) -> Any:
-                return (self._compiled.get(code) or ask_caller(self._stage, code)).result()
+                return (self._compiler.known.get(code) or ask_caller(self._stage, code)).result()
 
             self._work(stage, inputs, numbers, queue, results, report)
 
@@ -143,12 +106,12 @@ class Batch:
         results: list[np.ndarray],
         report: Callable[[int], None],
     ) -> None:
-        """One thread's pool. It always runs the stage that most of its problems want."""
-        size, states, trips = self.shape.slots, self._blank, FIRST_TRIPS
+        """One thread's pool. It runs the stage that most of its problems want."""
+        size, states, trips = self.shape.slots, self._blank, self._trips
         rows = jax.tree.map(lambda x: _aligned(x.shape, x.dtype), self._like.mapped)
         own, problems = Split(rows, inputs.shared), np.zeros(size, np.intp)
         orders = np.full(2 * size + 2, FREE, np.int32)
-        status = orders[:size]
+        status, has_tested = orders[:size], False
         while not queue.abort.is_set():
             free = np.flatnonzero(status == FREE)
             start, stop = queue.take(len(free), size - len(free))
@@ -159,9 +122,13 @@ class Batch:
                     if held is not None:
                         held[free] = source[start:stop]
             waiting = {code: np.flatnonzero(wants(status, code)) for code in self._codes}
-            if queue.is_empty() and len(waiting[ENDED]) < np.sum(status != FREE):
-                del waiting[ENDED]  # nothing waits for their slots, so they can go together
             code, chosen = max(waiting.items(), key=lambda item: len(item[1]))
+            if queue.is_empty():
+                # The slowest problem now sets the time, so none may wait long for its test.
+                has_tested |= len(waiting.get(TESTING, ())) > 0
+                order = (TESTING, CERTIFYING, RUNNING) if has_tested else (RUNNING, CERTIFYING)
+                code = next((x for x in order if len(waiting.get(x, ()))), ENDED)
+                chosen, trips = waiting[code], min(trips, FIRST_TRIPS) if has_tested else trips
             if not len(chosen):
                 return
             lanes = self.shape.lanes_for(code)
@@ -179,4 +146,4 @@ class Batch:
                 states, status[:] = output[0], np.asarray(output[1])
             if code == RUNNING:
                 pace = CALL_SECONDS / max(time.perf_counter() - began, 1e-6)
-                trips = int(min(max(trips * min(pace, 8), 2), 2**20))
+                self._trips = trips = int(min(max(trips * min(pace, 8), 2), MOST_TRIPS))
