@@ -38,7 +38,7 @@ def test_docstrings():
 
 def test_the_reference_covers_every_public_name_and_argument():
     reference = (ROOT / "docs" / "api.md").read_text()
-    for module in (aim_jax, aim_jax.inertia, aim_jax.problems, aim_jax.plot):
+    for module in (aim_jax, aim_jax.inertia, aim_jax.problems, aim_jax.plot, aim_jax.xarray):
         for name in module.__all__:
             member = getattr(module, name)
             arguments = inspect.signature(member).parameters if inspect.isfunction(member) else ()

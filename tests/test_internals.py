@@ -41,7 +41,10 @@ def test_eagerness_and_settings_are_seen():
 
 @pytest.mark.parametrize(
     ("function", "at", "slope"),
-    [(lambda c: 1e-25 / c, 1e-25, -1e25), (lambda c: jnp.sqrt(c * np.arange(2.0)).sum(), 4, 0.25)],
+    [
+        (lambda c: 1e-25 * c**-1, 1e-25, -1e25),
+        (lambda c: jnp.sqrt(c * np.arange(2.0)).sum(), 4, 0.25),
+    ],
     ids=["quotients", "roots at zero"],
 )
 def test_our_rules_replace_those_of_jax(function, at, slope, x64_off):

@@ -81,6 +81,10 @@ def read_x(x: Tree) -> Tree:
 
 def curve_rank(predict: Callable[[Any, Any], Any], x: Tree, y: Any, told: int | None) -> int:
     """How many of y's axes one curve has: the fewest for which `predict(x, y)` has their shape."""
+    if y.ndim == 0 or y.shape[-1] == 0:
+        raise ValueError(f"y has the shape {y.shape}: its last axis must hold a curve's points.")
+    if told is not None and told not in range(1, y.ndim + 1):
+        raise ValueError(f"curve_ndim must be from 1 to y's {y.ndim} axes, but got {told!r}.")
     leaves, structure = jax.tree.flatten(x)
     is_whole = [np.shape(leaf) == y.shape for leaf in leaves]
     ranks = list(range(1, y.ndim + 1))
@@ -135,7 +139,7 @@ def flattened(given: Curves, rank: int) -> tuple[Curves, Curves]:
     x_axes = jax.tree.map(lambda leaf: 0 if np.shape(leaf) == y.shape else None, x)
     x = jax.tree.map(lambda leaf: own(leaf) if np.shape(leaf) == y.shape else leaf, x)
     is_own = np.ndim(sigma) > rank
-    curves = Curves(x, own(y), own(sigma) if is_own else sigma, own(bounds))
+    curves = Curves(x, own(y), own(sigma) if is_own else sigma, bounds)
     return curves, Curves(x_axes, 0, 0 if is_own else None, 0)
 
 

@@ -14,13 +14,9 @@ SAMPLE = 4096  # entries show the rounding as well as all would
 X64_REMEDY = 'call jax.config.update("jax_enable_x64", True) at start-up'
 
 
-def wraps(array: np.ndarray) -> bool:
-    if (
-        CONFIG.jax_enable_x64
-        or array.dtype.kind not in "iu"
-        or array.itemsize < 8
-        or not array.size
-    ):
+def wraps(array: Any) -> bool:
+    is_wide = isinstance(array, np.ndarray | np.generic) and array.dtype in (np.int64, np.uint64)
+    if not is_wide or CONFIG.jax_enable_x64 or not array.size:
         return False
     limits = np.iinfo(f"{array.dtype.kind}4")
     return array.min() < limits.min or array.max() > limits.max
@@ -49,7 +45,7 @@ def check(arrays: Sequence[tuple[Any, bool]], name_of: Callable[[Any], str]) -> 
     for array, is_shared in arrays:
         if not isinstance(array, np.ndarray | np.generic) or array.itemsize != 8 or not array.size:
             continue
-        if wraps(np.asarray(array)):
+        if wraps(array):
             raise ValueError(
                 f"{name_of(array)} holds {array.dtype} integers that do not fit in 32 bits, and "
                 f"JAX would wrap them. Subtract an offset, cast them to float, or {X64_REMEDY}."

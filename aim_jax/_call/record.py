@@ -75,6 +75,7 @@ def _type(array: Any, axis: int | None, is_parameter: bool) -> Any:
 
 def read(fun: Any, x0: Tree, args: tuple[Any, ...], in_axes: Any) -> Call:
     own, num_params, start = leaves.split_start(x0)
+    own[:num_params] = [x.astype(float) if narrowing.wraps(x) else x for x in own[:num_params]]
     axes = None
     if in_axes is not None:
         given, args = batch_axes(in_axes, x0, args)

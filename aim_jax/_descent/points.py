@@ -54,4 +54,5 @@ def compare(mean: Array, y: Array, sigma: Any, is_missing: Array, is_poisson: bo
     if sigma is not None:
         residuals /= jnp.where(is_missing, 1, jnp.where(sigma > 0, sigma, jnp.nan))
     blank = jnp.where(number > 0, 0, jnp.nan).astype(residuals.dtype)
-    return Points(jnp.where(is_missing, blank, residuals), None, number)
+    parts = 2 if jnp.iscomplexobj(residuals) else 1
+    return Points(jnp.where(is_missing, blank, residuals), None, parts * number)

@@ -1,6 +1,5 @@
 """The front door for curves: one, or a cube of them."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from aim_jax._base import leaves, prefixes
-from aim_jax._base.checks import check_call, check_choice, check_count
+from aim_jax._base.checks import check_call, check_choice
 from aim_jax._base.trees import Tree
 from aim_jax._call import call, curves
 from aim_jax._call.curves import Curves
@@ -24,7 +23,7 @@ from aim_jax._run.rows import over_rows, reshaped
 
 
 class PerCurve(NamedTuple):
-    """A start or bounds whose arrays lead with the batch's axes."""
+    """A start or bounds whose arrays lead with the axis of a flat batch."""
 
     tree: Tree
 
@@ -68,6 +67,11 @@ class _Reader(NamedTuple):
         if not prefixes.is_function(given):
             return given
         return lambda x, y, sigma, _: self.guess(given, x, y, sigma)
+
+    def box(self, bounds: Any) -> Any:
+        if isinstance(bounds, PerCurve):
+            return lambda *curve: curve[-1]
+        return bounds if bounds is None else tuple(map(self.side, prefixes.as_sides(bounds)))
 
 
 def _guessed(reader: _Reader, p0: Callable[..., Any], data: Curves, axes: Curves) -> Tree:
@@ -148,12 +152,6 @@ def fit_curves(
     method, f_scale = checked_squares(loss, f_scale, gtol, max_steps)
     x, y = curves.read_x(x), curves.as_array("y", y)
     sigma = None if sigma is None else curves.as_array("sigma", sigma)
-    if y.ndim == 0 or y.shape[-1] == 0:
-        raise ValueError(f"y has the shape {y.shape}: its last axis must hold a curve's points.")
-    if curve_ndim is not None:
-        check_count("curve_ndim", curve_ndim, 1)
-        if curve_ndim > y.ndim:
-            raise ValueError(f"curve_ndim must be at most y's {y.ndim} axes, not {curve_ndim}.")
     is_poisson, is_guessed = noise == "poisson", prefixes.is_function(p0)
     reader = _Reader(nan_policy == "omit", any(map(curves.may_have_gaps, jax.tree.leaves(x))))
     if not (is_guessed or isinstance(p0, jax.Array)) and hasattr(p0, "__array__"):
@@ -168,11 +166,8 @@ def fit_curves(
         return output[0] if has_aux else output
 
     rank = curves.curve_rank(predict, x, y, curve_ndim)
-    lead, given = (
-        y.shape[:-rank],
-        Curves(x, y, sigma, bounds.tree if isinstance(bounds, PerCurve) else None),
-    )
-    data, axes = curves.flattened(given, rank)
+    lead, own_bounds = y.shape[:-rank], bounds.tree if isinstance(bounds, PerCurve) else None
+    data, axes = curves.flattened(Curves(x, y, sigma, own_bounds), rank)
     curves.check_values(data, is_poisson, nan_policy == "raise")
 
     def residuals(params: Tree, x: Tree, y: Any, sigma: Any, _: Any) -> Any:
@@ -181,36 +176,13 @@ def fit_curves(
         found = points.compare(jnp.broadcast_to(mean, y.shape), y, sigma, is_missing, is_poisson)
         return (found, aux) if has_aux else found
 
-    start, is_own = p0, is_guessed or isinstance(p0, PerCurve)
-    if is_own:
-        start = (
-            _guessed(reader, p0, data, axes)
-            if is_guessed
-            else reshaped(p0.tree, len(lead), [math.prod(lead)] if lead else [])
-        )
-    if isinstance(bounds, PerCurve):
-        bounds = lambda *curve: curve[-1]  # noqa: E731
-    elif bounds is not None:
-        bounds = (
-            reader.side(bounds)
-            if prefixes.is_function(bounds)
-            else tuple(map(reader.side, prefixes.as_pair(bounds)))
-        )
-    in_axes = (0 if is_own else None, axes) if lead else None
+    start = _guessed(reader, p0, data, axes) if is_guessed else p0
+    start = start.tree if isinstance(start, PerCurve) else start
+    in_axes = (None if start is p0 else 0, axes) if lead else None
+    bounds, l1 = reader.box(bounds), reader.side(l1)
     lanes, devices = (lanes, devices) if lead else (None, None)
-    options = call.Options(
-        in_axes,
-        bool(has_aux),
-        history,
-        progress,
-        lanes,
-        devices,
-        threads,
-        bounds,
-        reader.side(l1),
-        fixed,
-        "p0",
-    )
+    running = in_axes, bool(has_aux), history, progress, lanes, devices, threads
+    options = call.Options(*running, bounds, l1, fixed, "p0")
     form = Form(loss=Loss("poisson", True) if is_poisson else Loss(loss, bool(absolute_sigma)))
     fit = call.run(residuals, start, data, method, options, form, f_scale)
     return reshaped(fit, 1, lead) if len(lead) > 1 else fit

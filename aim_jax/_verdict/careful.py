@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.curvature import Edges, finite_or_zero
+from aim_jax._base.curvature import Edges, finite_or_zero, times
 from aim_jax._base.flat import epsilons, flatten, flatten_weights, unflatten
 from aim_jax._descent import stalls, trip
 from aim_jax._descent.method import Method
@@ -32,6 +32,7 @@ MAX_IDLE = 5  # tests without progress
 SHORTER = 0.9  # a Newton step this much shorter than the best is progress, even on x^8
 SOARING = 1 / 4  # of a parameter on its way to infinity, each Newton step adds at least this
 OVERSHOOT = 1.8  # a ratio above this is the trapezoid rule's sign of a step too long
+JOG_ULPS, JOGGED_DRIFT = 2, 1 / 2
 # Of a fit's scatter: a gain this small is that of a move by a tenth of a standard error.
 WORTHY, FUTILE_PERIODS = 0.005, 2
 
@@ -105,6 +106,31 @@ class _Finding(NamedTuple):
     num_evals: Array
 
 
+def _is_blind(
+    objective: Objective, here: Point, survey: _Survey, least: Array, wanted: Array
+) -> Array:
+    """Whether a valley slopes on, while the curvature along it is an artefact of rounding.
+
+    A point lies a rounding off the floor. If the valley bends, that shows as curvature, which hides
+    what the slope would gain. Such curvature changes when the point is jogged.
+    """
+    (x, _, sizes, _), model = survey.scales, survey.model
+    if model.floors is None or model.falls is None:
+        return jnp.asarray(False)
+    floors = jnp.where(model.falls[:, None] > least, model.floors, 0)
+    jog = JOG_ULPS * epsilons(here.params) * x * (2 + jnp.cos(jnp.arange(len(x), dtype=x.dtype)))
+
+    def subtract_image(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        params = unflatten(jnp.where(now[0] == 1, x + jog, x), here.params)
+        params = params if objective.feasible is None else objective.feasible.clip(params)
+        image = objective.linearize(params, sizes)[2](floors.sum(0))
+        return now[0] - 1, finite_or_zero(image) - now[1]
+
+    first = jnp.where(wanted & jnp.any(floors != 0), 2, 0).astype(jnp.int32), jnp.zeros_like(jog)
+    _, change = trees.while_loop(lambda now: now[0] > 0, subtract_image, first)
+    return jnp.any(abs(times(floors, change)) > JOGGED_DRIFT)
+
+
 def _try_to_refute(
     objective: Objective, state: State, way_out: _WayOut, survey: _Survey, is_patient: Array
 ) -> _Finding:
@@ -123,12 +149,13 @@ def _try_to_refute(
     is_exact = survey.scales.is_exact(drift**2 * survey.model.promise, survey.model.diagonal)
     # On a curved floor, each step promises less than the value's noise, but they add up.
     least = survey.scales.grain(state, survey.model.promise, survey.model.diagonal)
-    least += survey.model.blur + state.search.noise
-    is_level = (drift <= PATIENT_DRIFT) & (survey.model.promise <= least)
+    least += survey.model.blur
+    is_level = (drift <= PATIENT_DRIFT) & (survey.model.promise <= least + state.search.noise)
     holds = jnp.where(is_patient, is_level, (drift <= DRIFT) & is_exact)
     # With no curvature at the minimum, as in x^4, it never holds, but the step vanishes.
     holds |= jnp.all(abs(survey.step) <= survey.scales.spacing / epsilons(here.params) ** 0.25)
     is_still = survey.is_faint & holds & ~way_out.found & (is_sound | is_patient)
+    is_still &= ~_is_blind(objective, state.point, survey, least, is_still)
     # A loss of exactly zero, such as a hinge's, is a minimum however far its flat goes on.
     is_lost = survey.scales.has_underflowed(state, survey.model.diagonal)
     is_stranded = is_still & (way_out.is_open & (here.value != 0) | is_lost)

@@ -17,6 +17,7 @@ from aim_jax._verdict import cone
 from aim_jax._verdict.measures import DOUBTFUL_ULPS
 
 MAX_PRODUCTS = 500  # of conjugate gradients in one test
+NARROW = 1 / 64  # of its walls' curvature, for the floor of a valley
 CLOSE = 1e-3  # of the step that an entry would take alone
 
 
@@ -33,6 +34,8 @@ class Newton(NamedTuple):
     inverse: Array | None  # of H
     cautious: Array | None  # the inverse of H's diagonal
     num_products: Array
+    floors: Array | None = None  # rows along the floors of valleys, of unit curvature
+    falls: Array | None = None  # the drop that each one's slope promises over a parameter's size
 
 
 def measure(
@@ -114,6 +117,8 @@ def _by_sweep(
     return Newton(
         step, promise, blur, jnp.where(is_free, diagonal, 0), concave, is_dead, is_unknown,
         probe, drift, inverse, cautious, jnp.int32(len(grad)),
+        jnp.where((abs(curvatures) < NARROW * gross)[:, None], basis, 0),
+        abs(slopes) / jnp.max(abs(directions), axis=1),
     )  # fmt: skip
 
 

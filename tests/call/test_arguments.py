@@ -93,6 +93,7 @@ def test_data_that_32_bits_would_spoil_is_named(x64_off):
     fun = lambda x, t: (x - 1) ** 2 + 0 * t.sum()
     with pytest.raises(ValueError, match=r"args\[0\] holds int64.*cast them to float"):
         solve(fun, 0.0, (1_700_000_000_000 + np.arange(5),))
+    assert solve(lambda x: x**2, np.int64(2**40), gtol=0.0, max_steps=0).params == 2.0**40
     with pytest.warns(UserWarning, match=r"moves args\[0\] by .* of its spread") as caught:
         solve(fun, 0.0, (1.7e9 + 60 * np.arange(5.0),), gtol=1e-3)
     assert [x.filename for x in caught] == [__file__]

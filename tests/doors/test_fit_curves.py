@@ -192,3 +192,9 @@ def test_an_undetermined_parameter_spoils_only_what_depends_on_it():
     assert errors["all"] == np.inf
     assert_close(errors["line"], 2 * (np.polyfit(T, Y[0], 1, cov=True)[1][0, 0] * 22 / 21) ** 0.5)
     assert "between params[0] and params[1]" in repr(fit)
+
+
+def test_a_complex_point_counts_as_two():
+    y = (2 + 1j) * T + Y[0] - Y[1] + 1j * (Y[2] - Y[3])
+    fit = fit_curves(lambda p, t: (p[0] + 1j * p[1]) * t, np.ones(2), T, y)
+    assert_close(fit.stderr**2, np.sum(abs(y - T @ y / (T @ T) * T) ** 2) / 46 / (T @ T))

@@ -16,9 +16,7 @@ from aim_jax.xarray import fit_curves
 from tests.helpers import assert_close, num_compilations
 from tests.verdict.test_fits import noise
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Consolidated metadata", "ignore:numpy.ndarray size changed"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 START, SECONDS = {"tau": 100.0, "height": 2.0}, 10.0 * np.arange(30)
 
 

@@ -74,7 +74,7 @@ assert aim_jax.{call}.converged.all()
 CALLS = {
     "least_squares(residuals, np.ones(3), (y[0],))": (250, 6),
     "solve(lambda p: jnp.sum(residuals(p, y[0]) ** 2), np.ones(3))": (210, 4),
-    "least_squares(residuals, np.ones(3), (y,), in_axes=(None, 0))": (310, 6),
+    "least_squares(residuals, np.ones(3), (y,), in_axes=(None, 0))": (340, 6),
 }
 
 

@@ -101,11 +101,9 @@ def test_errors_of_a_parabola_over_calendar_years_and_of_empty_bins():
 
     t, shape = np.arange(400.0), np.exp(-(((np.arange(400) - 200) / 4) ** 2))
     counts = np.random.default_rng(0).poisson(200 * shape)
-    peak = lambda t, height, xp=np: height * xp.exp(-(((t - 200) / 4) ** 2))
-    fit = least_squares(lambda p: peak(t, p, jnp) - counts, 100.0)
-    assert_close(
-        fit.stderr**2, scipy.optimize.curve_fit(peak, t, counts, [100])[1].item(), rtol=1e-3
-    )
+    peak = lambda t, height, width, xp=np: height * xp.exp(-(((t - 200) / width) ** 2))
+    fit = least_squares(lambda p: peak(t, *p, jnp) - counts, np.array([100.0, 5]))
+    assert_close(fit.covariance, scipy.optimize.curve_fit(peak, t, counts, [100, 5])[1], rtol=1e-3)
 
 
 def three_decays(p, t, xp):
