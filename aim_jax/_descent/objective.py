@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import trees
-from aim_jax._base.curvature import Product
+from aim_jax._base.curvature import Product, finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import ForwardMode, Hessian
 from aim_jax._base.trees import Tree
@@ -72,11 +72,7 @@ class Objective:
 
         if not self.forward_mode.exists(lambda x: gradient(x)[0], params):
             point, aux = self.evaluate(params)
-            # A difference would see an entry that is frozen, which no derivative does.
-            index, eps = jnp.arange(len(sizes), dtype=sizes.dtype), trees.epsilon(params)
-            beside = flatten(params) + eps ** (1 / 3) * sizes * jnp.cos(index)
-            is_live = (gradient(unflatten(beside, params))[0] != 0) | (flatten(point.curved()) != 0)
-            return point, aux, lambda v: self._difference(point, sizes, jnp.where(is_live, v, 0))
+            return point, aux, self._differences(point, sizes)
         _, product, (point, aux) = jax.linearize(gradient, params, has_aux=True)
         return point, aux, lambda vector: sizes * product(unflatten(sizes * vector, params))
 
@@ -86,7 +82,17 @@ class Objective:
         is_light = self.num_bytes * len(sizes) <= HESSIAN_BYTES
         return jax.vmap(product)(eye) if is_light else lax.map(product, eye)
 
-    def _difference(self, point: Point, sizes: Array, vector: Array) -> Array:
+    def _differences(self, point: Point, sizes: Array) -> Product:
+        """One gradient close by shows which entries are frozen, and how steep the walls are."""
+        x, grad, eps = flatten(point.params), flatten(point.curved()), trees.epsilon(point.params)
+        jog = eps**0.5 * sizes * jnp.cos(jnp.arange(len(x), dtype=x.dtype))
+        beside = flatten(self.evaluate(unflatten(x + jog, point.params))[0].curved())
+        cost = eps * trees.extent(finite_or_zero(beside - grad), jog)
+        noise = rounding.noise_at_minimum(point.value, rounding.value_epsilon(point), cost)
+        is_live = (beside != 0) | (grad != 0)
+        return lambda vector: self._difference(point, sizes, noise, jnp.where(is_live, vector, 0))
+
+    def _difference(self, point: Point, sizes: Array, least_noise: Array, vector: Array) -> Array:
         """A central difference, at a spacing wide enough to show in the value, and narrow enough
         that values and gradients agree on the curvature. At a kink none is, which gives NaN.
         """
@@ -102,7 +108,7 @@ class Objective:
             rises, grads = lax.map(at, jnp.stack([offset, -offset]))
             change = (grads[0] - grads[1]) / 2
             energy = trees.dot(offset, change)
-            noise = rounding.VALUE_ULPS * eps * (abs(value) + trees.extent(grads[0], x))
+            noise = least_noise + rounding.VALUE_ULPS * eps * trees.extent(grads[0], x)
             # Once a spacing has proved too wide, rounding no longer excuses a narrower one.
             allowed = MISMATCH * abs(energy) + jnp.where(now.was_wide, 0, noise)
             is_wide = ~(abs(rises.sum() - energy) <= allowed)

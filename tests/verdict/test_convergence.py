@@ -1,5 +1,7 @@
 """The default stopping test: units, points that are not plain minima, and differences."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -176,10 +178,11 @@ def through_opaque(fun, start):
 
 @pytest.mark.parametrize("run", [through_scipy, through_opaque])
 def test_differences_give_the_same_verdicts_with_no_warning(run):
-    t, y = 1.7e9 + np.arange(30.0), 0.1 * np.arange(30.0) + noise(30)
-    x, status = run(lambda p: polynomial_misfit(p, t, y), [1, 1])
-    assert status == Status.CONVERGED
-    assert_close(x[0], np.polyfit(t - t[0], y, 1)[0], rtol=1e-5)
+    for seed in range(4 if run is through_scipy else 1):  # the floor lies within the walls' noise
+        t, y = 1.7e9 + np.arange(30.0), 0.1 * np.arange(30.0) + noise(30, seed)
+        x, status = run(functools.partial(polynomial_misfit, t=t, y=y), [1, 1])
+        assert status == Status.CONVERGED
+        assert_close(x[0], np.polyfit(t - t[0], y, 1)[0], rtol=1e-5)
 
     seen, units = peak_residuals([2, 0.3, 0.8, 0.5], 0.05 * noise(30)), np.array([1e-14, 1, 1e9, 1])
     shift = np.array([0, 1.7e9, 0, 0])
