@@ -8,6 +8,8 @@ from jax import lax
 
 from aim_jax._base import internals
 from aim_jax._traces import jaxprs, tracing
+from aim_jax._traces.simd import map_last
+from aim_jax._traces.sums import as_products
 
 
 def primitives(function, *args):
@@ -52,3 +54,9 @@ def test_our_rules_replace_those_of_jax(function, at, slope, x64_off):
     trace, constants = tracing.trace(lambda x: function(*x), [jax.typeof(at)], 1)
     assert not np.isfinite(jax.grad(function)(at))
     np.testing.assert_allclose(jax.grad(lambda x: trace([x, *constants]))(at), slope, rtol=1e-5)
+
+
+def test_long_sums_become_products_and_lanes_stay_last():
+    assert primitives(as_products(lambda x: x.sum(1)), np.ones((3, 64))) >= {"dot_general"}
+    outer = lambda x: x[:, None] * x[None] + 1
+    assert "transpose" not in primitives(map_last(outer), np.ones((3, 8)))

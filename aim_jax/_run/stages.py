@@ -5,7 +5,6 @@ examines the rest. Either may send a problem back to descend. Its status says wh
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +24,8 @@ from aim_jax._results.fit import Fit
 from aim_jax._results.solution import History
 from aim_jax._run.history import Watch, record
 from aim_jax._run.packing import Packing
+from aim_jax._traces.simd import map_last
+from aim_jax._traces.sums import as_products
 from aim_jax._verdict import careful, certificate
 from aim_jax.inertia._dense import UNROLL_LIMIT
 
@@ -124,7 +125,8 @@ class Block:
     def each(self, function: Callable[..., Any], *mapped: Any) -> Any:
         """`function(one, *rest)` in each lane."""
         over_lanes = jax.vmap(lambda rows, *rest: function(self._one(rows), *rest))
-        return over_lanes(self.inputs.mapped, *mapped)
+        run = as_products(over_lanes) if self.platform == "cpu" else over_lanes
+        return run(self.inputs.mapped, *mapped)
 
     def descend(self, carry: Carry, problems: Array, least: Array, most_trips: Array) -> Carry:
         """Make trips until only `least` lanes are running. `problems` are the history's rows."""
@@ -132,7 +134,7 @@ class Block:
         # With short vectors and no branches, SIMD should run across the lanes.
         is_short = num_reals(states.direction) <= UNROLL_LIMIT * len(problems)
         axis = -1 if self.method.term.ignores_zero_steps and is_short else 0
-        each_lane = functools.partial(jax.vmap, in_axes=axis, out_axes=axis)
+        each_lane = map_last if axis else jax.vmap
 
         def inward(tree: Any) -> Any:
             return jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), tree)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import aim_jax
 from aim_jax import Status, solve
+from aim_jax._traces.simd import map_last
 from benchmarks import workloads
 from benchmarks.workloads import rosenbrock
 from tests.helpers import ALL_FORMS, assert_close, bowl, form_name, quadratic, random_spd
@@ -85,6 +86,16 @@ def test_shared_arguments_are_not_copied():
 
     memory = jax.jit(program).lower(shared, weights).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 64 * shared.nbytes / 4
+
+
+def test_map_last_is_vmap():
+    def function(tree, scale):
+        flat = jnp.concatenate([tree["a"].ravel(), jnp.ones(2), tree["b"][None]])
+        return jnp.where(flat > 0, jnp.outer(flat, flat).sum(0) * scale, jnp.sort(flat)), 3.0
+
+    rng = np.random.default_rng(0)
+    args = {"a": rng.normal(size=(2, 3, 5)), "b": rng.normal(size=5)}, rng.normal(size=5)
+    assert_close(map_last(function)(*args), jax.vmap(function, -1, -1)(*args))
 
 
 def affine(x, matrix, centre, scale, offset):

@@ -1,0 +1,33 @@
+"""An objective's long sums as matrix products, which XLA runs far faster for a batch on a CPU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base import internals
+from aim_jax._base.trees import FUSED_SUM_LIMIT
+from aim_jax._traces import jaxprs
+
+MAX_LENGTH = 1024  # a product adds in sequence, which for longer sums loses too many digits
+
+
+def _apply(eqn: Any, inputs: list[Array]) -> list[Array]:
+    if eqn.primitive.name == "reduce_sum" and eqn.params["axes"] == (inputs[0].ndim - 1,):
+        (terms,) = inputs
+        is_long = FUSED_SUM_LIMIT < terms.shape[-1] <= MAX_LENGTH
+        if is_long and terms.dtype in (jnp.float32, jnp.float64):
+            ones = jnp.ones_like(terms, shape=terms.shape[-1:])
+            return [jnp.matmul(terms, ones, precision="highest")]
+    return internals.bind(eqn, inputs)
+
+
+def as_products(function: Callable[..., Any]) -> Callable[..., Any]:
+    def rewritten(*args: Any) -> Any:
+        traced, like = jax.make_jaxpr(function, return_shape=True)(*args)
+        outputs = jaxprs.interpret(traced, jax.tree.leaves(args), _apply)
+        return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, outputs))
+
+    return rewritten
