@@ -234,9 +234,8 @@ def fit_curves(
         output_dtypes=[*[_float(is_x64)] * (len(outputs) + 2), np.int32, bool],
         dask_gufunc_kwargs={"output_sizes": dict.fromkeys((_ROWS, _COLUMNS), len(names))},
     )
-    for (
-        result
-    ) in results:  # the data's units are not the parameters', but the coordinates keep theirs
+    # The data's units are not the parameters', but the coordinates keep theirs.
+    for result in results:
         result.attrs = {}
     dataset = xr.Dataset(dict(zip((*outputs, *_RESULTS), results, strict=False)))
     return dataset.assign_coords({_ROWS: names, _COLUMNS: names})

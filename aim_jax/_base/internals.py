@@ -85,10 +85,11 @@ def inner_jaxprs(eqn: Any) -> Iterator[Any]:
             yield getattr(value, "jaxpr", value)
 
 
-def cpu_options(is_tiny: bool) -> dict[str, Any]:
+def cpu_options(is_tiny: bool = False, is_hot: bool = False) -> dict[str, Any]:
     """A tiny program spends its time between kernels, so optimizing them only delays the first
-    call. The older emitters, which later versions lack, compile in half the time."""
+    call. The older emitters, which later versions lack, compile in half the time, but their
+    kernels for a term's matrices are a third slower, which a program that `is_hot` would feel."""
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if jax.__version_info__ < (0, 11):
+    if jax.__version_info__ < (0, 11) and not is_hot:
         options["xla_cpu_use_fusion_emitters"] = False
     return options | ({"xla_backend_optimization_level": 0} if is_tiny else {})

@@ -146,7 +146,7 @@ def leaf_names(x0: Tree, root: str) -> list[str]:
 def check_values(name: str, side: Sequence[Any]) -> None:
     """Of one leaf's (lower, upper, l1). Tracers cannot be checked."""
     lower, upper, l1 = (
-        np.asarray(absent if x is None or not _is_readable(x) else x, float)
+        np.asarray(absent if x is None or not is_readable(x) else x, float)
         for x, absent in zip(side, _ABSENT[:3], strict=True)
     )
     if np.isnan(lower).any() or np.isnan(upper).any():
@@ -160,5 +160,5 @@ def check_values(name: str, side: Sequence[Any]) -> None:
         raise ValueError(f"l1 of {name} must be finite and not negative. 0 spares an entry.")
 
 
-def _is_readable(array: Any) -> bool:
+def is_readable(array: Any) -> bool:
     return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aim_jax._base.leaves import ARRAY_TYPES, is_data
+from aim_jax._base.prefixes import is_readable
 from aim_jax._base.trees import Tree
 from aim_jax._call import narrowing
 from aim_jax._run.rows import reshaped
@@ -143,10 +144,6 @@ def flattened(given: Curves, rank: int) -> tuple[Curves, Curves]:
     return curves, Curves(x_axes, 0, 0 if is_own else None, 0)
 
 
-def _is_readable(array: Any) -> bool:
-    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)
-
-
 def _least(array: Any) -> Any:
     return np.fmin.reduce(np.asarray(array), axis=None) if array.size else np.nan
 
@@ -154,18 +151,18 @@ def _least(array: Any) -> Any:
 def may_have_gaps(array: Any) -> bool:
     if not isinstance(array, ARRAY_TYPES) or not jnp.issubdtype(array.dtype, jnp.inexact):
         return False
-    return not _is_readable(array) or bool(array.size and np.isnan(np.min(np.asarray(array))))
+    return not is_readable(array) or bool(array.size and np.isnan(np.min(np.asarray(array))))
 
 
 def check_values(given: Curves, is_poisson: bool, refuses_gaps: bool) -> None:
     """Traced values cannot be checked, and a bad one ends its own curve `NONFINITE`."""
     x, y, sigma, _ = given
-    if is_poisson and _is_readable(y) and _least(y) < 0:
+    if is_poisson and is_readable(y) and _least(y) < 0:
         raise ValueError(
             f'With noise="poisson", y must hold counts, but it holds {_least(y)}. Leave the '
             'background in and model it, set bad points to NaN, or use noise="normal".'
         )
-    is_suspect = sigma is not None and all(map(_is_readable, (sigma, y))) and _least(sigma) <= 0
+    is_suspect = sigma is not None and all(map(is_readable, (sigma, y))) and _least(sigma) <= 0
     if is_suspect and np.any((np.asarray(sigma) <= 0) & ~np.isnan(np.asarray(y))):
         raise ValueError(
             f"sigma must be positive, but holds {_least(sigma)}. Set it to NaN to skip a point. "
@@ -173,7 +170,7 @@ def check_values(given: Curves, is_poisson: bool, refuses_gaps: bool) -> None:
         )
     for name, tree in {"x": x, "y": y, "sigma": sigma}.items() if refuses_gaps else ():
         for leaf in filter(may_have_gaps, jax.tree.leaves(tree)):
-            cause = "holds NaN or masked points" if _is_readable(leaf) else "is traced"
+            cause = "holds NaN or masked points" if is_readable(leaf) else "is traced"
             raise ValueError(
                 f'{name} {cause}, and nan_policy is "raise". Pass "omit" to skip such points, or '
                 '"propagate" to fail their curves.'

@@ -11,7 +11,7 @@ from aim_jax._base.leaves import Skeleton
 from aim_jax._base.trees import Tree
 from aim_jax._call.record import Call
 from aim_jax._descent.problem import Split
-from aim_jax._run.devices import is_at_hand
+from aim_jax._run.devices import fits_numpy
 from aim_jax._run.rows import over_rows
 
 
@@ -23,8 +23,7 @@ def _over_problems(call: Call, function: Any) -> tuple[Any, int | None]:
         return function(*call.rest.fill(shared)[1]), None
 
     def in_front(x: Any, axis: int) -> Any:
-        is_plain = isinstance(x.dtype, np.dtype) and is_at_hand([x])
-        return (np if is_plain else jnp).moveaxis(np.asarray(x) if is_plain else x, axis, 0)
+        return np.moveaxis(np.asarray(x), axis, 0) if fits_numpy(x) else jnp.moveaxis(x, axis, 0)
 
     def of_rows(rows: list[Any]) -> Any:
         return function(*call.rest.fill(Split(rows, shared).merge())[1])

@@ -20,7 +20,7 @@ from aim_jax._descent.problem import Split
 from aim_jax._doors.solve import solve
 from aim_jax._errors import profiles
 from aim_jax._results.fit import Fit
-from aim_jax._run.devices import is_at_hand
+from aim_jax._run.devices import fits_numpy
 from aim_jax._run.rows import over_rows, reshaped
 
 MAX_STEPS = 500  # of each minimisation over the others, which starts near its answer
@@ -44,7 +44,7 @@ def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[Split,
     def rows(x: Any, axis: int) -> Any:
         if x.shape[axis : axis + rank] != given.lead:
             raise ValueError(f"args has the shape {x.shape} where in_axes expects {given.lead}.")
-        xp = np if is_at_hand([x]) else jnp
+        xp = np if fits_numpy(x) else jnp
         x = xp.moveaxis(xp.asarray(x), tuple(range(axis, axis + rank)), tuple(range(rank)))
         return reshaped(x, rank, [math.prod(given.lead)])
 
@@ -107,8 +107,7 @@ def profile(
 
     def minimise(start: Any, box: Any, chosen: np.ndarray) -> Any:
         def of_ends(x: Any) -> Any:
-            x = np.asarray(x) if isinstance(x.dtype, np.dtype) and is_at_hand([x]) else x
-            return x[chosen // count]
+            return (np.asarray(x) if fits_numpy(x) else x)[chosen // count]
 
         rows = given.rows.data, data.mapped
         found = solve(

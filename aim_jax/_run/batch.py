@@ -73,7 +73,7 @@ class Batch:
             results = [jnp.zeros(*x) for x in self._result_shapes]
             return pool.finish(slots, queue, results, self._results.pack)
 
-        options = internals.cpu_options(is_tiny=False)
+        options = internals.cpu_options(is_hot=code == RUNNING and self._problem.form.loss is None)
         return self._compiler.get(code, lambda: jax.jit(aim_stage).lower(*self._arguments), options)
 
     def __call__(

@@ -97,6 +97,11 @@ def is_at_hand(arrays: Sequence[Any], platform: str | None = None) -> bool:
     return (platform or _default_platform()) == "cpu" and is_eager()
 
 
+def fits_numpy(array: Any) -> bool:
+    """Whether NumPy can work on it instead, which compiles nothing. It cannot hold random keys."""
+    return isinstance(array.dtype, np.dtype) and is_at_hand([array])
+
+
 def bring_together(
     arrays: list[Any], axes: Sequence[Any], placement: Placement | None
 ) -> tuple[list[Any], str]:

@@ -16,7 +16,7 @@ ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES = 2**29, 2**16
 SIMD_LANES = 8
 # A large shared argument is read once for all lanes, which repays lanes that miss the cache.
 SHARED_BYTES_FACTOR = 4
-POOL_BYTES, POOL_BLOCKS = 2**23, 8  # on a CPU; with fewer blocks, more of them are part empty
+POOL_BYTES, POOL_BLOCKS = 2**23, 16  # on a CPU; fewer blocks mean more turns of the host
 FEW, MANY = 16, 2**31  # problems: a plain call has a program for up to each
 REPEATS = 16  # calls of one small size in a row, which repay a program of their own
 

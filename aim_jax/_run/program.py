@@ -201,6 +201,8 @@ class Program:
         batch, state = self._hosted.get_or_make(
             key, lambda: self._batch(inputs, numbers, room, home)
         )
+        if room == limits.FEW and self._repeats >= limits.REPEATS and not wanted_verdicts(state):
+            return self.solve(arrays, numbers)  # small enough to compile whole, with no host turn
         count = max(min(most, size // batch.shape.lanes), 1)
         if room == limits.MANY:
             limits.check(self._needs(self._method(numbers), state, count * batch.shape.slots, size))

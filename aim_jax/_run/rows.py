@@ -1,6 +1,5 @@
 """Mapping a small function over the problems of a batch, before or after their solve."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,10 +18,12 @@ _programs = tracing.Recent()
 
 def _program(trace: tracing.Trace, count: int) -> Callable[..., Any]:
     def aim_rows(rows: list[Any], constants: list[Any]) -> Any:
-        one = functools.partial(jax.core.eval_jaxpr, trace.plain.jaxpr, ())
-        return jax.vmap(lambda row, _: one(*row, *constants))(rows, np.arange(count))
+        def one(row: list[Any]) -> Any:
+            return jax.core.eval_jaxpr(trace.plain.jaxpr, (), *row, *constants)
 
-    return jax.jit(aim_rows, compiler_options=internals.cpu_options(is_tiny=False))
+        return jax.vmap(one, axis_size=count)(rows)
+
+    return jax.jit(aim_rows, compiler_options=internals.cpu_options())
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> Any:
@@ -34,7 +35,7 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
             return function(jax.tree.map(jnp.asarray, rows))
         return jax.vmap(function, axis_size=size)(rows)
 
-    is_plain = all(isinstance(x.dtype, np.dtype) for x in leaves) and devices.is_at_hand(leaves)
+    is_plain = all(map(devices.fits_numpy, leaves)) and devices.is_at_hand([])
     if size == 0 or not is_plain or internals.CONFIG.jax_disable_jit:
         return directly()
     held = [np.asarray(x)[None] if size is None else np.asarray(x) for x in leaves]
@@ -68,7 +69,7 @@ def reshaped(tree: Any, rank: int, lead: Sequence[int]) -> Any:
         if not hasattr(x, "shape") or x.shape[:rank] == tuple(lead):
             return x
         shape = (*lead, *x.shape[rank:])
-        if isinstance(x, jax.Array) and isinstance(x.dtype, np.dtype) and devices.is_at_hand([x]):
+        if isinstance(x, jax.Array) and devices.fits_numpy(x):
             with internals.own_transfers():
                 return jax.device_put(
                     np.asarray(x).reshape(shape), x.sharding if x.committed else None
