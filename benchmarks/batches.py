@@ -155,11 +155,12 @@ def run_small() -> None:
     for (name, make), size in itertools.product(BATCHES.items(), SMALL_SIZES):
         theirs = _peers(workload := make(size))
         best = fastest(race(theirs, rounds=1), theirs)
-        timings = race({OURS: functools.partial(ours, workload), best: theirs[best]})
-        ratios[name].append(timings[best].seconds / timings[OURS].seconds)
-    print_ratios(
-        "Small batches: the fastest peer's time over ours", ["", *map(str, SMALL_SIZES)], ratios
-    )
+        both = workload, workload._replace(fun=jax.jit(workload.fun))
+        contestants = {k: functools.partial(ours, x) for k, x in enumerate(both)}
+        *us, them = race(contestants | {best: theirs[best]}).values()
+        ratios[name] += [them.seconds / x.seconds for x in us]
+    header = [f"{size}{kind}" for size in SMALL_SIZES for kind in ("", ", function jitted")]
+    print_ratios("Small batches: the fastest peer's time over ours", ["", *header], ratios)
 
 
 def _float32_row(workload: Workload) -> list[Any]:

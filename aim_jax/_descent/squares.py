@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from aim_jax._base import trees
 from aim_jax._base.checks import check_memory
-from aim_jax._base.curvature import SUMMED_LIMIT
+from aim_jax._base.curvature import SUMMED_LIMIT, Conjugates, orthogonalize
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.trees import Tree
@@ -110,6 +110,19 @@ class Linear(NamedTuple):
     def columns(self, sizes: Array) -> Array:
         return jax.vmap(self.push)(jnp.diag(sizes))
 
+    def is_small(self, sizes: Array) -> bool:
+        """Whether J may be held whole."""
+        return num_columns(len(sizes), len(self.residuals)) > 1
+
+    def conjugates(
+        self, sizes: Array, weights: Array, is_held: Array, eps: float
+    ) -> tuple[Array, Conjugates]:
+        """Units, and in them J'J from J itself, which resolves twice the digits that H does."""
+        columns = self.columns(sizes) * jnp.sqrt(weights)[None]
+        units = jnp.where(is_held, 0, trees.reciprocal(jnp.sum(abs(columns), axis=1)))
+        columns = jnp.where(is_held[:, None], 0, columns * units[:, None])
+        return sizes * units, orthogonalize(columns, eps)
+
 
 def _gram(columns: Array, weighted: Array) -> Array:
     if len(columns) <= SUMMED_LIMIT:
@@ -179,7 +192,7 @@ class Squares:
         at, x = self.linearize(params), flatten(params)
         weights, eye = self.weights(at, is_exact), jnp.eye(len(x), dtype=x.dtype)
         pulls = self.loss.slopes(at.residuals, at.scale).astype(x.dtype)
-        if num_columns(len(x), len(at.residuals)) > 1:
+        if at.is_small(sizes):
             columns = at.columns(sizes)
             grad = jnp.sum(columns * pulls[None], axis=1) / sizes
             matrix = _gram(columns, columns * weights[None])

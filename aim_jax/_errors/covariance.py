@@ -10,7 +10,6 @@ from aim_jax._base.curvature import Conjugates, Edges, finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.trees import Tree
 from aim_jax._descent.objective import Objective
-from aim_jax._descent.squares import num_columns
 from aim_jax.inertia._gauss_newton import is_formed
 
 # A combination of J's columns that cancels to this many roundings is not determined by the data.
@@ -52,12 +51,8 @@ def _measure(objective: Objective, fit: Any, is_held: Array) -> tuple[Array, Con
     else:
         at, sizes = squares.linearize(params), squares.sizes()
         weights, value = squares.weights(at, True), squares.loss.value(at.residuals, at.scale)
-        if num_columns(len(x), len(at.residuals)) > 1:
-            columns = at.columns(sizes) * jnp.sqrt(weights)[None]
-            lengths = jnp.sum(abs(columns), axis=1)
-            units = jnp.where(is_held, 0, trees.reciprocal(lengths))
-            columns = jnp.where(is_held[:, None], 0, columns * units[:, None])
-            found, sizes, ulps = curvature.orthogonalize(columns, eps), sizes * units, NULL_ULPS
+        if at.is_small(sizes):
+            (sizes, found), ulps = at.conjugates(sizes, weights, is_held, eps), NULL_ULPS
         else:
             product = at.normal(weights)
             found = curvature.sweep(lambda v: sizes * product(sizes * v), x, eps, edges).conjugates

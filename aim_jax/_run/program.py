@@ -72,12 +72,13 @@ def _problem(trace: Trace, plan: Plan, method: Method) -> tuple[Problem, jaxprs.
     is_flat &= method.term.rule == "unit" and not plan.with_params
     is_flat &= not any(any(x.sharding.spec) for x in types[:count])
     like = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types[:count]]
+    orders = (1, 2) if trace.is_elementary() else () if is_reversible else (1,)
     return Problem(
         trace if is_reversible else forward.by_forward_mode(trace),
         plan.structure,
         trace.outputs,
         plan.form,
-        ForwardMode(known={1: True, 2: True} if trace.is_elementary() else {}),
+        ForwardMode(known=dict.fromkeys(orders, True)),
         lane_bytes,
         shapes=plan.structure.unflatten(like) if is_flat else None,
         pinned=trace.pinned,

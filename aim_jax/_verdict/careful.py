@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.curvature import Edges, finite_or_zero, times
+from aim_jax._base.curvature import Edges, finite_or_zero
 from aim_jax._base.flat import epsilons, flatten, flatten_weights, unflatten
 from aim_jax._descent import stalls, trip
 from aim_jax._descent.method import Method
@@ -22,8 +22,8 @@ from aim_jax._results.status import Status
 from aim_jax._step import linesearch, rounding
 from aim_jax._step.direction import Memory
 from aim_jax._step.trial import Point, measure
-from aim_jax._verdict import escape, newton
-from aim_jax._verdict.measures import DRIFT, VANISHING, Scales, scales_at
+from aim_jax._verdict import escape, newton, valleys
+from aim_jax._verdict.measures import DRIFT, VANISHING, WORTHY, Scales, scales_at
 
 # Rounding alone can move the curvature of a narrow valley. Once tests bring no progress, only
 # H's own entries need hold, and loosely: on a plateau they change by over half with each step.
@@ -32,9 +32,7 @@ MAX_IDLE = 5  # tests without progress
 SHORTER = 0.9  # a Newton step this much shorter than the best is progress, even on x^8
 SOARING = 1 / 4  # of a parameter on its way to infinity, each Newton step adds at least this
 OVERSHOOT = 1.8  # a ratio above this is the trapezoid rule's sign of a step too long
-JOG_ULPS, JOGGED_DRIFT = 2, 1 / 2
-# Of a fit's scatter: a gain this small is that of a move by a tenth of a standard error.
-WORTHY, FUTILE_PERIODS = 0.005, 2
+FUTILE_PERIODS = 2
 
 
 class _Survey(NamedTuple):
@@ -103,32 +101,8 @@ class _Finding(NamedTuple):
     is_better: Array  # than where the problem stands, so it moves there with no search
     is_minimum: Array
     is_stranded: Array  # on a flat with no way down and no far side
+    is_blurred: Array  # H says that this is a minimum, and J that it is not
     num_evals: Array
-
-
-def _is_blind(
-    objective: Objective, here: Point, survey: _Survey, least: Array, wanted: Array
-) -> Array:
-    """Whether a valley slopes on, while the curvature along it is an artefact of rounding.
-
-    A point lies a rounding off the floor. If the valley bends, that shows as curvature, which hides
-    what the slope would gain. Such curvature changes when the point is jogged.
-    """
-    (x, _, sizes, _), model = survey.scales, survey.model
-    if model.floors is None or model.falls is None:
-        return jnp.asarray(False)
-    floors = jnp.where(model.falls[:, None] > least, model.floors, 0)
-    jog = JOG_ULPS * epsilons(here.params) * x * (2 + jnp.cos(jnp.arange(len(x), dtype=x.dtype)))
-
-    def subtract_image(now: tuple[Array, Array]) -> tuple[Array, Array]:
-        params = unflatten(jnp.where(now[0] == 1, x + jog, x), here.params)
-        params = params if objective.feasible is None else objective.feasible.clip(params)
-        image = objective.linearize(params, sizes)[2](floors.sum(0))
-        return now[0] - 1, finite_or_zero(image) - now[1]
-
-    first = jnp.where(wanted & jnp.any(floors != 0), 2, 0).astype(jnp.int32), jnp.zeros_like(jog)
-    _, change = trees.while_loop(lambda now: now[0] > 0, subtract_image, first)
-    return jnp.any(abs(times(floors, change)) > JOGGED_DRIFT)
 
 
 def _try_to_refute(
@@ -155,7 +129,11 @@ def _try_to_refute(
     # With no curvature at the minimum, as in x^4, it never holds, but the step vanishes.
     holds |= jnp.all(abs(survey.step) <= survey.scales.spacing / epsilons(here.params) ** 0.25)
     is_still = survey.is_faint & holds & ~way_out.found & (is_sound | is_patient)
-    is_still &= ~_is_blind(objective, state.point, survey, least, is_still)
+    is_still &= ~valleys.is_blind(
+        objective, state.point, survey.scales, survey.model, least, is_still
+    )
+    is_blurred = is_still & valleys.slopes_on(objective, state.point, survey.model, survey.noise)
+    is_still &= ~is_blurred
     # A loss of exactly zero, such as a hinge's, is a minimum however far its flat goes on.
     is_lost = survey.scales.has_underflowed(state, survey.model.diagonal)
     is_stranded = is_still & (way_out.is_open & (here.value != 0) | is_lost)
@@ -164,7 +142,9 @@ def _try_to_refute(
     has_stepped = jnp.any(flatten(params) != survey.scales.x)
     is_better = has_stepped & is_sound & (way_out.found | is_safe)
     num_evals = way_out.num_evals + has_stepped.astype(jnp.int32)
-    return _Finding(there, aux, is_better, is_still & ~is_stranded, is_stranded, num_evals)
+    return _Finding(
+        there, aux, is_better, is_still & ~is_stranded, is_stranded, is_blurred, num_evals
+    )
 
 
 def _weigh(state: State, evidence: Evidence, survey: _Survey) -> tuple[Evidence, Array]:
@@ -262,7 +242,7 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     has_diverged = moves & stalls.has_diverged(state.monitor, point, grad_norm)
     status = first_that_holds(
         (found.is_minimum, Status.CONVERGED),
-        (has_diverged | (is_spent & is_running_off), Status.DIVERGED),
+        (has_diverged | (is_spent & is_running_off & ~found.is_blurred), Status.DIVERGED),
         (is_spent | is_futile | found.is_stranded, Status.STALLED),
         (num_steps >= method.max_steps, Status.MAX_STEPS),
         (moves, TESTING),

@@ -15,6 +15,7 @@ FINAL_ULPS = 16  # the error that this change leaves in the parameters after the
 # In a curved objective, a curvature this many roundings of its terms may be only those.
 DOUBTFUL_ULPS = 1000
 VANISHING = 1 / 4  # of a value on its way to zero, each Newton step takes at least this
+WORTHY = 0.005  # of a fit's scatter: the gain of a move by a tenth of a standard error
 
 
 class Scales(NamedTuple):

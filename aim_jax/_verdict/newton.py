@@ -36,6 +36,7 @@ class Newton(NamedTuple):
     num_products: Array
     floors: Array | None = None  # rows along the floors of valleys, of unit curvature
     falls: Array | None = None  # the drop that each one's slope promises over a parameter's size
+    is_doubtful: Array | None = None  # some curvature may be only the rounding of its terms
 
 
 def measure(
@@ -119,6 +120,7 @@ def _by_sweep(
         probe, drift, inverse, cautious, jnp.int32(len(grad)),
         jnp.where((abs(curvatures) < NARROW * gross)[:, None], basis, 0),
         abs(slopes) / jnp.max(abs(directions), axis=1),
+        jnp.any(is_doubtful & is_free & (gross > 0)),
     )  # fmt: skip
 
 

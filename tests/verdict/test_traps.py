@@ -123,6 +123,27 @@ def test_what_float32_cannot_resolve_is_not_claimed():
         assert best.cost > 0.98 * np.sum(residuals(answer, y[k], np) ** 2) / 2
 
 
+def test_rates_that_have_merged_are_seldom_claimed(x64_off):
+    t, rng = np.float32(T), np.random.default_rng(2)
+    truths = np.array([1, 0.5, 2, 0.8, 1, 1.2]) * rng.uniform(0.8, 1.25, (300, 6))
+    y = np.float32(three_decays(truths.T[..., None], t, np) + 3e-4 * noise((300, 30)))
+    residuals = lambda p, y, xp=jnp: three_decays(p, t, xp) - y
+    fits = least_squares(residuals, np.tile([1.0, 1, 1, 2, 1, 3], (300, 1)), (y,), in_axes=0)
+    merged = np.flatnonzero(np.diff(np.sort(fits.params[:, 1::2])).min(1) < 0.01)
+
+    def is_false(k):
+        """Splitting the pair adds a multiple of t^2 exp(-rate t), which a linear fit can try."""
+        answer = np.asarray(fits.params[k], float)
+        rates, misfit = np.sort(answer[1::2]), residuals(answer, y[k], np)
+        lone = rates[2 if rates[1] - rates[0] < 0.01 else 0]
+        terms = [(0, lone), (1, lone), (0, rates[1]), (1, rates[1]), (2, rates[1])]
+        design = np.stack([T**power * np.exp(-rate * T) for power, rate in terms], 1)
+        least = np.sum((design @ np.linalg.lstsq(design, misfit)[0] - misfit) ** 2)
+        return bool(fits.converged[k] and least < 0.98 * misfit @ misfit)
+
+    assert len(merged) > 15 and sum(map(is_false, merged)) < len(merged) / 3
+
+
 def test_beales_valleys_have_no_minimum():
     beale = lambda x: sum(
         (k - x[0] + x[0] * x[1] ** n) ** 2 for n, k in enumerate((1.5, 2.25, 2.625), 1)

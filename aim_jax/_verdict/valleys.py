@@ -1,0 +1,59 @@
+"""Second opinions on a valley so narrow that the Hessian's rounding hides its floor."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from aim_jax._base import trees
+from aim_jax._base.curvature import finite_or_zero, times
+from aim_jax._base.flat import epsilons, flatten, unflatten
+from aim_jax._descent.objective import Objective
+from aim_jax._step import rounding
+from aim_jax._step.trial import Point
+from aim_jax._verdict.measures import WORTHY, Scales
+from aim_jax._verdict.newton import Newton
+
+JOG_ULPS, JOGGED_DRIFT = 2, 1 / 2
+SLOPE_ULPS = 4  # a slope along a combination of J's columns is known to this many roundings
+
+
+def is_blind(
+    objective: Objective, here: Point, scales: Scales, model: Newton, least: Array, wanted: Array
+) -> Array:
+    """Whether a valley slopes on, while the curvature along it is an artefact of rounding.
+
+    A point lies a rounding off the floor. If the valley bends, that shows as curvature, which hides
+    what the slope would gain. Such curvature changes when the point is jogged.
+    """
+    if model.floors is None or model.falls is None:
+        return jnp.asarray(False)
+    x, floors = scales.x, jnp.where(model.falls[:, None] > least, model.floors, 0)
+    jog = JOG_ULPS * epsilons(here.params) * x * (2 + jnp.cos(jnp.arange(len(x), dtype=x.dtype)))
+
+    def subtract_image(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        params = unflatten(jnp.where(now[0] == 1, x + jog, x), here.params)
+        params = params if objective.feasible is None else objective.feasible.clip(params)
+        image = objective.linearize(params, scales.sizes)[2](floors.sum(0))
+        return now[0] - 1, finite_or_zero(image) - now[1]
+
+    first = jnp.where(wanted & jnp.any(floors != 0), 2, 0).astype(jnp.int32), jnp.zeros_like(jog)
+    _, change = trees.while_loop(lambda now: now[0] > 0, subtract_image, first)
+    return jnp.any(abs(times(floors, change)) > JOGGED_DRIFT)
+
+
+def slopes_on(objective: Objective, here: Point, model: Newton, noise: Array) -> Array:
+    """Whether a fit's J promises a worthy gain that H is too blurred to deny.
+
+    Parameters that are truly collinear promise none. Two rates that have merged do.
+    """
+    squares, eps = objective.squares, rounding.value_epsilon(here)
+    if squares is None or objective.scatter is None or model.is_doubtful is None:
+        return jnp.asarray(False)
+    at, sizes = squares.linearize(here.params), squares.sizes()
+    if not at.is_small(sizes):
+        return jnp.asarray(False)
+    units, found = at.conjugates(sizes, squares.weights(at, False), model.diagonal == 0, eps)
+    value = abs(here.value).astype(noise.dtype)
+    slopes = abs(times(found.directions, units * flatten(here.grad)))
+    blur = SLOPE_ULPS * eps * jnp.sqrt(found.gross()) * jnp.sqrt(2 * value)
+    pulls = jnp.where(slopes > blur, slopes / jnp.sqrt(found.curvatures + found.floor(eps)), 0)
+    return model.is_doubtful & (jnp.sum(pulls**2) / 2 > noise + WORTHY * objective.scatter(value))
