@@ -73,7 +73,9 @@ class Batch:
             results = [jnp.zeros(*x) for x in self._result_shapes]
             return pool.finish(slots, queue, results, self._results.pack)
 
-        options = internals.cpu_options(is_hot=code == RUNNING and self._problem.form.loss is None)
+        # With no verdict to compile there is time to spare, and a fit's kernels would not gain.
+        is_hot = code == RUNNING and TESTING not in self._codes and self._problem.form.loss is None
+        options = internals.cpu_options(is_hot=is_hot)
         return self._compiler.get(code, lambda: jax.jit(aim_stage).lower(*self._arguments), options)
 
     def __call__(
