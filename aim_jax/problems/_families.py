@@ -59,11 +59,15 @@ def l2_lp(
     truth[support] = rng.normal(0, 1 / np.sqrt(n), support.sum())
     target = matrix @ truth + rng.normal(size=m)
     weight = float(np.abs(matrix.T @ target).max() / 5)
-    return _l2_lp_loss, jnp.zeros(n), (jnp.asarray(matrix), jnp.asarray(target), weight, float(p))
+    return _L2_LP, jnp.zeros(n), (jnp.asarray(matrix), jnp.asarray(target), weight, float(p))
 
 
 def _logistic_loss(x: Array, features: Any, signs: Array, l2: ArrayLike) -> Array:
     return jnp.mean(jax.nn.softplus(-signs * _times(features, x))) + l2 / 2 * jnp.sum(x**2)
+
+
+# Jitted, so that a solve need not trace them again, and named apart, so that they can be pickled.
+_L2_LP, _LOGISTIC = jax.jit(_l2_lp_loss), jax.jit(_logistic_loss)
 
 
 def _as_matrix(features: Any) -> Any:
@@ -121,4 +125,4 @@ def logistic_regression(features: Any, labels: Any, l2: ArrayLike = 1e-5) -> Pro
     dtype = features.dtype
     signs = jnp.where(_is_positive(labels), 1, -1).astype(dtype)
     x0 = jnp.zeros(features.shape[1], dtype)
-    return _logistic_loss, x0, (features, signs, jnp.asarray(l2, dtype))
+    return _LOGISTIC, x0, (features, signs, jnp.asarray(l2, dtype))

@@ -69,6 +69,7 @@ class SparseMatrix:
     def T(self) -> "SparseMatrix":
         return SparseMatrix(self.by_column, self.by_row, self.shape[::-1])
 
+    @jax.jit  # or each trace of a loss around it would take a tenth of a second
     def __matmul__(self, vector: Array) -> Array:
         num_rows, num_columns = self.shape
         if jnp.shape(vector) != (num_columns,):

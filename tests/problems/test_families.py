@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,3 +78,13 @@ def test_sparse_product_is_the_dense_one_under_every_transformation(shape):
 def test_sparse_matrix_without_entries():
     matrix = SparseMatrix.from_scipy(scipy.sparse.csr_array((3, 2)))
     assert_close(matrix @ jnp.ones(2), np.zeros(3))
+
+
+def test_a_problem_can_be_pickled_and_is_not_traced_again(monkeypatch):
+    features = scipy.sparse.random(30, 8, 0.2, "csr", random_state=0)
+    problem = logistic_regression(features, np.arange(30) % 2)
+    fun, x0, args = pickle.loads(pickle.dumps(problem))
+    assert_close(fun(x0, *args), np.log(2))
+    first = solve(*problem, gtol=1e-6)
+    monkeypatch.delattr(jax, "make_jaxpr")
+    assert_close(solve(*problem, gtol=1e-6).params, first.params)
