@@ -1,5 +1,6 @@
 """A call, read once: its arrays, their batch axes, and how they fit back together."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,14 @@ from aim_jax._base.trees import Tree
 from aim_jax._call import narrowing
 from aim_jax._call.axes import batch_axes
 from aim_jax._results.fit import Fit
+
+_PURE: list[Any] = []
+
+
+def pure(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Treat one of our own objectives as jitted. `jax.jit` would keep it from being pickled."""
+    _PURE.append(function)
+    return function
 
 
 class Call(NamedTuple):
@@ -29,7 +38,11 @@ class Call(NamedTuple):
         return self.axes or (None,) * len(self.arrays)
 
     def is_jitted(self) -> bool:
-        return self.rest.slots[0] is None and self.rest.statics[0][0] is internals.JITTED
+        """Whether the function has promised to read nothing but its arguments."""
+        if self.rest.slots[0] is not None:
+            return False
+        kind, fun = self.rest.statics[0]
+        return kind is internals.JITTED or any(fun is own for own in _PURE)
 
     def size(self) -> int | None:
         pairs = zip(self.arrays, self.every_axis(), strict=True)

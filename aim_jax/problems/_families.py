@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_count, check_memory, check_number
+from aim_jax._call.record import pure
 from aim_jax.problems._sparse import SparseMatrix
 
 Problem = tuple[Callable[..., Array], Array, tuple[Any, ...]]
@@ -25,6 +26,7 @@ def _times(matrix: Any, vector: Array) -> Array:
     return matrix @ vector
 
 
+@pure
 def _l2_lp_loss(x: Array, matrix: Array, target: Array, weight: Array, p: Array) -> Array:
     size = jnp.where(abs(x) > SMOOTHING, abs(x), x**2 / (2 * SMOOTHING) + SMOOTHING / 2)
     return jnp.sum((_times(matrix, x) - target) ** 2) / 2 + weight * jnp.sum(size**p)
@@ -59,15 +61,12 @@ def l2_lp(
     truth[support] = rng.normal(0, 1 / np.sqrt(n), support.sum())
     target = matrix @ truth + rng.normal(size=m)
     weight = float(np.abs(matrix.T @ target).max() / 5)
-    return _L2_LP, jnp.zeros(n), (jnp.asarray(matrix), jnp.asarray(target), weight, float(p))
+    return _l2_lp_loss, jnp.zeros(n), (jnp.asarray(matrix), jnp.asarray(target), weight, float(p))
 
 
+@pure
 def _logistic_loss(x: Array, features: Any, signs: Array, l2: ArrayLike) -> Array:
     return jnp.mean(jax.nn.softplus(-signs * _times(features, x))) + l2 / 2 * jnp.sum(x**2)
-
-
-# Jitted, so that a solve need not trace them again, and named apart, so that they can be pickled.
-_L2_LP, _LOGISTIC = jax.jit(_l2_lp_loss), jax.jit(_logistic_loss)
 
 
 def _as_matrix(features: Any) -> Any:
@@ -125,4 +124,4 @@ def logistic_regression(features: Any, labels: Any, l2: ArrayLike = 1e-5) -> Pro
     dtype = features.dtype
     signs = jnp.where(_is_positive(labels), 1, -1).astype(dtype)
     x0 = jnp.zeros(features.shape[1], dtype)
-    return _LOGISTIC, x0, (features, signs, jnp.asarray(l2, dtype))
+    return _logistic_loss, x0, (features, signs, jnp.asarray(l2, dtype))
