@@ -88,7 +88,7 @@ def test_two_fitted_dimensions_with_starts_bounds_and_weights_that_vary():
 
 
 def test_a_cluster_gives_the_same_answer_though_a_worker_restarts(eager):
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "localhost:0"}
     model = lambda p, t: p["height"] * jnp.exp(-t / p["tau"])  # a worker need not import the tests
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         future = client.compute(fit_curves(model, START, CUBE.chunk(y=2, x=5), "time"))
