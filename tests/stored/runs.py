@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 
 import aim_jax
@@ -34,6 +35,8 @@ def optimizers(version):
     if version >= 2:
         boxed = "multisecant", "limited", "hessian_gradient"
         found |= {f"boxed_{name}": aim_jax.aim(TERMS[name], **BOXED) for name in boxed}
+    if version >= 3:
+        found["minibatch"] = aim_jax.aim_minibatch()
     return found
 
 
@@ -44,7 +47,10 @@ def fresh(optimizer):
 def five_steps(optimizer, run):
     def step(_, run):
         params, state = run["params"], run["state"]
-        value, grad = aim_jax.value_and_grad_from_state(valley)(params, state=state)
+        if optax.tree.get(state, "value") is None:  # a minibatch optimizer keeps none
+            value, grad = jax.value_and_grad(valley)(params)
+        else:
+            value, grad = aim_jax.value_and_grad_from_state(valley)(params, state=state)
         updates, state = optimizer.update(
             grad, state, params, value=value, grad=grad, value_fn=valley
         )
@@ -64,6 +70,11 @@ def results(version):
             bounds=(0, None),
             in_axes=(None, 0),
         )
+    if version >= 3:
+        line, start = lambda p, t: p["slope"] * t + p["offset"], {"slope": 1.0, "offset": 1.0}
+        found["curves"] = aim_jax.fit_curves(line, start, t, np.stack([y, y]), fixed=["offset"])
+        nll = lambda rate, waits: jnp.sum(rate * waits - jnp.log(rate))
+        found["likelihood"] = aim_jax.maximum_likelihood(nll, 1.0, (y[0],))
     return found
 
 

@@ -44,4 +44,4 @@ def test_opens_whole_and_continues(version, tmp_path):
 
 
 def test_every_release_is_stored():
-    assert [version.name for version in VERSIONS] == ["1", "2"]
+    assert [version.name for version in VERSIONS] == ["1", "2", "3"]
