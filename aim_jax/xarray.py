@@ -14,7 +14,7 @@ from aim_jax._base.checks import check_call, import_extra
 from aim_jax._descent.method import DEFAULT_MAX_STEPS
 from aim_jax._doors import fit_curves as door
 from aim_jax._doors.least_squares import checked_squares
-from aim_jax._run.limits import FEW
+from aim_jax._run.schedule import SIZE_STEP
 
 __all__ = ["fit_curves"]
 
@@ -44,7 +44,7 @@ class _Block:
         def rows(x: Any, *own: int) -> np.ndarray:
             """A few curves are repeated, so that a small chunk needs no program of its own."""
             flat = np.broadcast_to(x, (*lead, *own)).reshape(-1, *own)
-            return np.resize(flat, (FEW + 1, *own)) if 0 < len(flat) <= FEW else flat
+            return np.resize(flat, (SIZE_STEP + 1, *own)) if 0 < len(flat) <= SIZE_STEP else flat
 
         if np.ndim(sigma) > self.rank:
             sigma = rows(sigma, *shape)

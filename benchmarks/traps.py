@@ -14,7 +14,7 @@ from benchmarks.measure import print_table
 SIZE, LOWER = 200, 0.98  # a claim is false if float64 finds this share of its value
 
 
-def _decays(xp: Any, p: Any, t: Any) -> Any:
+def three_decays(xp: Any, p: Any, t: Any) -> Any:
     return sum(p[k] * xp.exp(-p[k + 1] * t) for k in (0, 2, 4))
 
 
@@ -35,11 +35,11 @@ def _families() -> Iterator[tuple[str, Callable[..., Any], Any, Any, Any]]:
 
     t, noise = np.linspace(0, 1.2, 30), 10 ** rng.uniform(-5, -2, (SIZE, 1))
     truths = np.array([0.2, 1, 0.9, 3, 1.5, 5]) * rng.uniform(0.8, 1.25, (SIZE, 6))
-    y, starts = drawn(_decays, t, truths, noise), truths * rng.uniform(0.6, 1.6, (SIZE, 6))
-    yield "three exponentials, with rates near 1, 3 and 5", _decays, t, y, starts
+    y, starts = drawn(three_decays, t, truths, noise), truths * rng.uniform(0.6, 1.6, (SIZE, 6))
+    yield "three exponentials, with rates near 1, 3 and 5", three_decays, t, y, starts
     truths = np.array([1, 0.5, 2, 0.8, 1, 1.2]) * rng.uniform(0.8, 1.25, (SIZE, 6))
-    y, starts = drawn(_decays, 5 * t, truths, noise), np.tile([1.0, 1, 1, 2, 1, 3], (SIZE, 1))
-    yield "the same near 0.5, 0.8 and 1.2, from one far start", _decays, 5 * t, y, starts
+    y, starts = drawn(three_decays, 5 * t, truths, noise), np.tile([1.0, 1, 1, 2, 1, 3], (SIZE, 1))
+    yield "the same near 0.5, 0.8 and 1.2, from one far start", three_decays, 5 * t, y, starts
     y, starts = np.tile([1.5, 2.25, 2.625], (SIZE, 1)), rng.uniform(-4.5, 4.5, (SIZE, 2))
     yield "Beale's function", _beale, np.arange(1, 4), y, starts
     dose = np.repeat([0, *np.geomspace(1e-9, 1e-4, 8)], 3)

@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 
 from aim_jax._base import internals
+from aim_jax._cpu.simd import map_last
+from aim_jax._cpu.sums import as_products
 from aim_jax._traces import jaxprs, tracing
-from aim_jax._traces.simd import map_last
-from aim_jax._traces.sums import as_products
 
 
 def primitives(function, *args):

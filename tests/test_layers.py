@@ -14,6 +14,7 @@ LAYERS = [
     {"_optax"},
     {"_descent"},
     {"_verdict", "_errors", "_traces"},
+    {"_cpu"},
     {"_run"},
     {"_call"},
     {"_doors", "_renamed"},

@@ -11,20 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import trees
+from aim_jax._base.products import inner_products, times
 
 Product = Callable[[Array], Array]
 
 SWEEP_LIMIT = 100  # unknowns; above this, a product for each costs more than most whole solves
-SUMMED_LIMIT = 8  # unknowns; up to here, a product of matrices is slower than its parts
+OUTER_SUM_LIMIT = 16  # rows; a product would keep a loop over small problems from being one kernel
 FLAT_ULPS = 8  # a direction whose terms cancel to this many roundings has no curvature
 COUPLED_PIVOT = 1 / 64  # of its row, for a pivot of exactly zero: small, yet far above rounding
 BALANCING_ROUNDS = 6  # each halves the orders of magnitude between the rows
 BALANCING_SAMPLES = 3  # a single random product is too often near zero
-
-
-def times(matrix: Array, vector: Array) -> Array:
-    """Not a matrix product, which is several times slower for a batch of small matrices."""
-    return jnp.sum(matrix * vector[None], axis=1)
 
 
 def mix(weights: Array, rows: Array) -> Array:
@@ -32,7 +28,7 @@ def mix(weights: Array, rows: Array) -> Array:
 
 
 def outer_sum(rows: Array) -> Array:
-    if len(rows) > SUMMED_LIMIT:
+    if len(rows) > OUTER_SUM_LIMIT:
         return jnp.matmul(rows.T, rows, precision="highest")
     return jnp.sum(rows[:, :, None] * rows[:, None, :], axis=0)
 
@@ -114,7 +110,7 @@ def orthogonalize(columns: Array, eps: float) -> Conjugates:
     def clear(carry: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
         k, now = carry
         column, direction = (lax.dynamic_index_in_dim(x, k, keepdims=False) for x in now)
-        couplings = jnp.matmul(now[0], column, precision="highest")
+        couplings = inner_products(now[0], column)
         is_curved = couplings[k] > (2 * eps) ** 2 * jnp.sum(direction**2 * diagonal)
         shares = jnp.where((index > k) & is_curved, couplings / couplings[k], 0)[:, None]
         return k + 1, (now[0] - shares * column[None], now[1] - shares * direction[None])

@@ -10,12 +10,18 @@ from jax.extend import core, source_info_util
 CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
 
 # Primitives, by name.
-CALL, LOOP, SCAN = "jit", "while", "scan"
+CALL, LOOP, SCAN, PRODUCT = "jit", "while", "scan", "dot_general"
 BODIES = {CALL: "jaxpr", SCAN: "jaxpr", "cond": "branches", LOOP: "body_jaxpr"}
 REVERSE_RULE = "custom_vjp_call"
 RULES = {"custom_jvp_call", REVERSE_RULE}
 MOVES = {"broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "squeeze", "transpose"}
 LINEAR = {CALL, "dot_general", "dynamic_slice", "iota", "reduce_sum", "split"}
+# By the start of their names: those that call LAPACK on a CPU, and all that end up in a library or
+# a kernel of their own, so that XLA cannot make one kernel of a loop that holds them.
+LAPACK = "cholesky", "triangular_solve", "lu", "qr", "geqrf", "eig", "svd", "schur", "tridiagonal"
+CALLBACKS = "pure_callback", "io_callback", "debug_"
+LIBRARIES = *LAPACK, "fft", "conv_", "bcoo", "bcsr", "ffi_call"
+UNFUSED = *CALLBACKS, *LIBRARIES, "gather", "scatter", "sort", "top_k"
 ELEMENTWISE = frozenset(
     """abs add and asinh atan cbrt complex conj convert_element_type cos div eq erf erfc exp expm1
     floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
@@ -83,13 +89,3 @@ def inner_jaxprs(eqn: Any) -> Iterator[Any]:
     for value in jax.tree.leaves(eqn.params):
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             yield getattr(value, "jaxpr", value)
-
-
-def cpu_options(is_tiny: bool = False, is_hot: bool = False) -> dict[str, Any]:
-    """A tiny program spends its time between kernels, so optimizing them only delays the first
-    call. The older emitters, which later versions lack, compile in half the time, but their
-    kernels for a term's matrices are a third slower, which a program that `is_hot` would feel."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if jax.__version_info__ < (0, 11) and not is_hot:
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options | ({"xla_backend_optimization_level": 0} if is_tiny else {})

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import curvature, trees
-from aim_jax._base.curvature import Conjugates, Product, mix, times
+from aim_jax._base.curvature import Conjugates, Product, mix
 from aim_jax._base.hessian import conjugate_gradients
+from aim_jax._base.products import times
 
 # A curvature that is truly there stays within this share when the point moves by its own error.
 STEADY = 1 / 4

@@ -21,7 +21,6 @@ from aim_jax._base import internals
 Tree = Any
 
 FUSED_SUM_LIMIT = 32  # entries; XLA splits a longer sum into several kernels, but not a product
-FOLDED_SIZES = range(1025, 4097)  # where it splits even a product of vectors, but not of a matrix
 
 
 def static() -> Any:
@@ -66,6 +65,11 @@ def widen(tree: Tree) -> Tree:
 
 def zeros(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, wide_dtype(leaf)), tree)
+
+
+def blank_rows(like: Tree, size: int) -> Tree:
+    """Zeros for so many trees with the shapes and dtypes of `like`."""
+    return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
 
 
 def round_like(tree: Tree, like: Tree) -> Tree:
@@ -124,10 +128,6 @@ def is_explicitly_sharded(leaf: Array) -> bool:
 def _dot_leaves(left: Array, right: Array) -> Array:
     if left.size <= FUSED_SUM_LIMIT or is_explicitly_sharded(left) or is_explicitly_sharded(right):
         return jnp.sum((left * right).real)
-    if left.size in FOLDED_SIZES:
-        terms = jnp.pad((left * right).real.ravel(), (0, -left.size % FUSED_SUM_LIMIT))
-        rows = terms.reshape(-1, FUSED_SUM_LIMIT)
-        return jnp.dot(jnp.ones_like(rows[:, 0]), rows, precision="highest").sum()
     return jnp.dot(left.ravel(), right.ravel(), precision="highest").real
 
 
@@ -204,13 +204,3 @@ def count_loop(count: int, body: Callable[[tuple[Array, Any]], Any], carry: Any)
         return k, vary(carry, axes)
 
     return lax.while_loop(lambda now: now[0] < count, step, (jnp.int32(0), vary(carry, axes)))[1]
-
-
-def decided(*flags: Array) -> tuple[Array, ...]:
-    """The same flags, computed once.
-
-    XLA repeats cheap work in every kernel that uses it, but not what ends in a square root.
-    """
-    code = sum(jnp.where(flag, np.float32(2**k), np.float32(0)) for k, flag in enumerate(flags))
-    bits = (jnp.sqrt(code * (code + 0.5))).astype(jnp.int32)
-    return tuple(bits & (1 << k) > 0 for k in range(len(flags)))

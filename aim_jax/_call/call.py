@@ -20,8 +20,9 @@ from aim_jax._descent.method import Method
 from aim_jax._descent.problem import Form
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
-from aim_jax._run import devices, eager, threads
-from aim_jax._run.program import Plan, program_for
+from aim_jax._run import devices, eager
+from aim_jax._run.plan import Plan
+from aim_jax._run.program import program_for
 from aim_jax._traces import tracing
 
 _of_jitted: weakref.WeakKeyDictionary[Any, tracing.Recent] = weakref.WeakKeyDictionary()
@@ -71,20 +72,22 @@ class _Job(NamedTuple):
             return checked_output(output, self.options.has_aux)
         return checked_residuals(output, self.options.has_aux, inputs[-1])
 
-    def _trace(self, types: list[Any], is_traced: bool) -> tuple[tracing.Trace, list[Any]]:
+    def _trace(
+        self, types: list[Any], is_traced: bool, settings: Any
+    ) -> tuple[tracing.Trace, list[Any]]:
         if (placement := self.plan.placement) is None:
-            return tracing.trace(self.function, types, self.call.num_params, is_traced)
+            return tracing.trace(self.function, types, self.call.num_params, is_traced, settings)
         whole = jax.NamedSharding(placement.inside(), jax.P())
         with jax.sharding.use_abstract_mesh(placement.inside()):
             types = [kind.update(sharding=whole) for kind in types]
-            return tracing.trace(self.function, types, self.call.num_params, is_traced)
+            return tracing.trace(self.function, types, self.call.num_params, is_traced, settings)
 
     def trace(self, settings: Any) -> tuple[tracing.Trace, list[Any]]:
         """Python may read anything, so it is traced afresh. `jax.jit` has promised otherwise."""
         call, types = self.call, self.call.types()
         is_traced = any(isinstance(x, jax.core.Tracer) for x in call.arrays)
         if not call.is_jitted():
-            return self._trace(types, is_traced)
+            return self._trace(types, is_traced, settings)
         (_, fun), *statics = call.rest.statics  # the key must not keep the function alive
         key = call.start, call.rest.structure, call.rest.slots, *statics, *types, settings
         key += self.options.has_aux, self.plan.form.loss is None, self.plan.placement, is_traced
@@ -92,9 +95,9 @@ class _Job(NamedTuple):
         try:
             found = known.get(key)
         except TypeError:  # an argument has no hash
-            return self._trace(types, is_traced)
+            return self._trace(types, is_traced, settings)
         if found is None:
-            found = self._trace(types, is_traced)
+            found = self._trace(types, is_traced, settings)
             if not any(isinstance(x, jax.core.Tracer) for x in found[1]):
                 known.put(key, found)
         return found
@@ -118,20 +121,10 @@ def _solve(job: _Job) -> Solution:
 
     arrays = call.arrays + constants
     arrays, platform = devices.bring_together(arrays, plan.axes or (), plan.placement)
-    plan = plan._replace(platform=platform)
-    is_plain = not plan.placement and devices.is_at_hand(arrays + numbers, platform)
-    program = program_for(
-        trace, plan._replace(form=plan.form._replace(is_staged=is_plain)), settings
-    )
-    if is_plain:
+    program = program_for(trace, plan, settings)
+    if platform == "cpu" and internals.is_eager() and not plan.placement:
         numbers = [_on_device(x, settings) if type(x) in (int, float) else x for x in numbers]
-    if is_plain and plan.axes is None:
-        solution = program.solve_one_at_once(arrays, numbers, fused=call.is_jitted())
-    elif is_plain and call.size() and not plan.num_rows and trace.is_plain():
-        most = int(options.threads or threads.available_cores())
-        solution = program.solve_batch_at_once(arrays, numbers, most)
-    else:
-        solution = program.solve(arrays, numbers)
+    solution = program(arrays, numbers, platform == "cpu", options.threads, call.is_jitted())
     if plan.progress:
         jax.effects_barrier()
     return solution
@@ -180,7 +173,6 @@ def run(
         progress=bool(options.progress),
         lanes=options.lanes and int(options.lanes),
         placement=devices.find_placement(options.devices, call.arrays, call.axes),
-        platform="cpu",
     )
     is_debugging = CONFIG.jax_disable_jit or CONFIG.jax_debug_nans or CONFIG.jax_debug_infs
     with internals.own_transfers():

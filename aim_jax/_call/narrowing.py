@@ -27,7 +27,7 @@ def _lost_share(array: Any) -> float:
     sample = sample[np.isfinite(sample)]
     spread = np.ptp(sample) if sample.size else 0
     with np.errstate(over="ignore"):
-        return abs(sample.astype(np.float32) - sample).max() / spread if spread else 0.0
+        return float(abs(sample.astype(np.float32) - sample).max() / spread) if spread else 0.0
 
 
 def _warn_the_caller(message: str) -> None:

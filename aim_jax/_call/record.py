@@ -1,10 +1,10 @@
 """A call, read once: its arrays, their batch axes, and how they fit back together."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from aim_jax._base import internals, leaves
 from aim_jax._base.leaves import Skeleton
@@ -12,14 +12,6 @@ from aim_jax._base.trees import Tree
 from aim_jax._call import narrowing
 from aim_jax._call.axes import batch_axes
 from aim_jax._results.fit import Fit
-
-_PURE: list[Any] = []
-
-
-def pure(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Treat one of our own objectives as jitted. `jax.jit` would keep it from being pickled."""
-    _PURE.append(function)
-    return function
 
 
 class Call(NamedTuple):
@@ -42,7 +34,7 @@ class Call(NamedTuple):
         if self.rest.slots[0] is not None:
             return False
         kind, fun = self.rest.statics[0]
-        return kind is internals.JITTED or any(fun is own for own in _PURE)
+        return kind is internals.JITTED or getattr(fun, "_is_pure", None) is fun
 
     def size(self) -> int | None:
         pairs = zip(self.arrays, self.every_axis(), strict=True)
@@ -50,8 +42,7 @@ class Call(NamedTuple):
 
     def types(self) -> list[Any]:
         """Of one problem's arrays."""
-        pairs = enumerate(zip(self.arrays, self.every_axis(), strict=True))
-        return [_type(x, axis, index < self.num_params) for index, (x, axis) in pairs]
+        return list(map(_type, self.arrays, self.every_axis()))
 
     def structure(self) -> Any:
         """Terms and histories see the parameters as the user wrote them, if x0 holds no more."""
@@ -74,21 +65,27 @@ class Call(NamedTuple):
         return solution._replace(params=self.start.fill([*solution.params, *data]))
 
 
-def _type(array: Any, axis: int | None, is_parameter: bool) -> Any:
+def _type(array: Any, axis: int | None) -> Any:
     kind = jax.typeof(array)
     if axis is not None:
         shape, spec = list(kind.shape), list(kind.sharding.spec)
         del shape[axis], spec[axis]
         kind = kind.update(shape=tuple(shape), sharding=kind.sharding.update(spec=jax.P(*spec)))
-    if is_parameter and (kind.weak_type or kind.dtype.kind in "iu"):
-        dtype = jnp.result_type(float) if kind.dtype.kind in "iu" else kind.dtype
-        kind = kind.update(dtype=dtype, weak_type=False)
     return kind
+
+
+def _as_parameter(start: Any) -> Any:
+    """A start as an array of floats whose dtype is not weak, so that no step can change it."""
+    if isinstance(start, jax.Array):
+        is_ready = start.dtype.kind not in "iu" and not internals.plain_type(start).weak_type
+        return start if is_ready else leaves.as_float(start)
+    start = np.asarray(start)
+    return start.astype(float) if start.dtype.kind in "iu" else start
 
 
 def read(fun: Any, x0: Tree, args: tuple[Any, ...], in_axes: Any) -> Call:
     own, num_params, start = leaves.split_start(x0)
-    own[:num_params] = [x.astype(float) if narrowing.wraps(x) else x for x in own[:num_params]]
+    own[:num_params] = map(_as_parameter, own[:num_params])
     axes = None
     if in_axes is not None:
         given, args = batch_axes(in_axes, x0, args)

@@ -3,15 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from aim_jax._base import prefixes
 from aim_jax._base.leaves import Skeleton
 from aim_jax._base.trees import Tree
 from aim_jax._call.record import Call
 from aim_jax._descent.problem import Split
-from aim_jax._run.devices import fits_numpy
+from aim_jax._run.devices import rows_first
 from aim_jax._run.rows import over_rows
 
 
@@ -22,13 +20,10 @@ def _over_problems(call: Call, function: Any) -> tuple[Any, int | None]:
     if all(axis is None for _, axis in pairs):
         return function(*call.rest.fill(shared)[1]), None
 
-    def in_front(x: Any, axis: int) -> Any:
-        return np.moveaxis(np.asarray(x), axis, 0) if fits_numpy(x) else jnp.moveaxis(x, axis, 0)
-
     def of_rows(rows: list[Any]) -> Any:
         return function(*call.rest.fill(Split(rows, shared).merge())[1])
 
-    mapped = [None if axis is None else in_front(x, axis) for x, axis in pairs]
+    mapped = [None if axis is None else rows_first(x, axis) for x, axis in pairs]
     return over_rows(of_rows, mapped, call.size()), 0
 
 
@@ -41,14 +36,22 @@ def added(call: Call, x0: Tree, root: str, bounds: Any, l1: Any, fixed: Any) -> 
     kinds = [types[x] if x is not None and x < len(types) else None for x in call.start.slots]
     given = (*prefixes.as_sides(bounds), l1)
 
-    def lay_out(index: int, side: Any) -> tuple[list[Any], int | None]:
-        if not prefixes.is_function(side):
-            return prefixes.by_leaf(index, side, x0, root, kinds), None
-        return _over_problems(
-            call, lambda *args: prefixes.by_leaf(index, side(*args), x0, root, kinds)
-        )
+    def lay_out(index: int, side: Any) -> list[Any]:
+        return prefixes.by_leaf(index, side, x0, root, kinds)
 
-    columns, axes = zip(*map(lay_out, range(3), given), strict=True)
+    def of_args(*args: Any) -> dict[int, list[Any]]:
+        """The sides that are functions, by their index."""
+        if prefixes.is_function(bounds):
+            found = dict(enumerate(prefixes.as_pair(bounds(*args))))
+        else:
+            found = {k: x(*args) for k, x in enumerate(given[:2]) if prefixes.is_function(x)}
+        found |= {2: l1(*args)} if prefixes.is_function(l1) else {}
+        return {index: lay_out(index, side) for index, side in found.items()}
+
+    has_function = any(map(prefixes.is_function, given))
+    computed, axis = _over_problems(call, of_args) if has_function else ({}, None)
+    columns = [computed[k] if k in computed else lay_out(k, x) for k, x in enumerate(given)]
+    axes = [axis if index in computed else None for index in range(len(given))]
     for name, *triple in zip(prefixes.leaf_names(x0, root), *columns, strict=True):
         pairs = zip(triple, given, strict=True)
         prefixes.check_values(name, [None if prefixes.is_function(by) else x for x, by in pairs])

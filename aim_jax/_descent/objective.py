@@ -12,6 +12,7 @@ from aim_jax._base import trees
 from aim_jax._base.curvature import Product, finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import ForwardMode, Hessian
+from aim_jax._base.products import Forms, images
 from aim_jax._base.trees import Tree
 from aim_jax._descent.squares import Squares
 from aim_jax._step import rounding
@@ -19,7 +20,6 @@ from aim_jax._step.feasible import Feasible
 from aim_jax._step.trial import Point
 from aim_jax.inertia._gauss_newton import is_formed
 
-HESSIAN_BYTES = 2**26  # if all its products together would take more, they go one at a time
 SPACING_FACTOR = 16.0  # between the spacings that a difference tries
 MAX_SPACINGS = 8  # which then span ten orders of magnitude either way
 VISIBLE = 1000  # times the value's rounding, the curvature's effect is well measured
@@ -32,7 +32,7 @@ class Objective:
     forward_mode: ForwardMode
     feasible: Feasible | None = None
     squares: Squares | None = None  # if the objective is a sum of them
-    num_bytes: int = 0  # the intermediates of one evaluation
+    forms: Forms = Forms()
     # For a fit: from the value, twice the rise in it that one standard error makes.
     scatter: Callable[[Array], Any] | None = None
 
@@ -79,8 +79,7 @@ class Objective:
     def hessian_matrix(self, params: Tree, sizes: Array) -> Array:
         """In units of `sizes`."""
         product, eye = self.linearize(params, sizes)[2], jnp.eye(len(sizes), dtype=sizes.dtype)
-        is_light = self.num_bytes * len(sizes) <= HESSIAN_BYTES
-        return jax.vmap(product)(eye) if is_light else lax.map(product, eye)
+        return images(product, eye, self.forms)
 
     def _differences(self, point: Point, sizes: Array) -> Product:
         """One gradient close by shows which entries are frozen, and how steep the walls are."""

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.flat import flatten, flatten_weights, unflatten
+from aim_jax._base.flat import flatten, flatten_weights, num_reals, unflatten
 from aim_jax._base.hessian import ForwardMode
-from aim_jax._base.leaves import Skeleton, as_float
+from aim_jax._base.leaves import Skeleton
+from aim_jax._base.products import Forms
 from aim_jax._base.trees import Tree
 from aim_jax._descent import state
 from aim_jax._descent.method import Method
@@ -22,6 +23,8 @@ from aim_jax._results.fit import Fit
 from aim_jax._step.feasible import Feasible, feasible_set
 from aim_jax._step.trial import Point
 from aim_jax.inertia._gauss_newton import is_formed
+
+HESSIAN_BYTES = 2**26  # if all its products together would take more, they go one at a time
 
 
 class Split(NamedTuple):
@@ -35,11 +38,6 @@ class Split(NamedTuple):
 
     def rows(self, problems: Array) -> list[Any]:
         return jax.tree.map(lambda x: x.at[problems].get(mode="clip"), self.mapped)
-
-    def blank_row(self) -> list[Any]:
-        """One problem's inputs, for their shapes."""
-        row = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), self.mapped)
-        return Split(row, self.shared).merge()
 
     def merge(self) -> list[Any]:
         return [b if a is None else a for a, b in zip(self.mapped, self.shared, strict=True)]
@@ -66,8 +64,6 @@ class Form(NamedTuple):
     loss: Loss | None = None  # if the function returns residuals and their scale, not a value
     is_unitless: bool = False  # no option refers to the residuals' units, so they may be changed
     is_likelihood: bool = False
-    # A pure program must hold the careful test anyway, and compiles sooner with that alone.
-    is_staged: bool = False  # the certificate comes first
 
     def has_errors(self) -> bool:
         return self.loss is not None or self.is_likelihood
@@ -88,12 +84,7 @@ class Problem:
     shapes: Tree = None  # of the parameters, if so
     pinned: Callable[[list[Any]], Any] | None = None  # where the residuals ignore the parameters
     is_reversible: bool = True  # whether reverse mode is the function's own
-
-    def firm(self, inputs: Split) -> Split:
-        """With floats for a start."""
-        count = self.structure.num_leaves
-        firmed = (jax.tree.map(lambda x: as_float(jnp.asarray(x)), x[:count]) for x in inputs)
-        return Split(*(head + x[count:] for head, x in zip(firmed, inputs, strict=True)))
+    forms: Forms = Forms()
 
     def x0(self, inputs: list[Any]) -> Tree:
         given = self.structure.unflatten(inputs[: self.structure.num_leaves])
@@ -138,7 +129,8 @@ class Problem:
             return self.pinned(leaves + inputs[len(leaves) :]) if self.pinned else False
 
         call, loss = functools.partial(self.call, inputs=inputs), self.form.loss
-        return loss and Squares(call, pinned, loss, self.x0(inputs), self.forward_mode)
+        x0 = self.x0(inputs)
+        return loss and Squares(call, pinned, loss, x0, self.forward_mode, self.forms)
 
     def objective(self, inputs: list[Any]) -> Objective:
         def smooth(params: Tree) -> tuple[Point, Any]:
@@ -148,7 +140,9 @@ class Problem:
         def scatter(value: Array) -> Any:
             return 1.0 if self.form.is_likelihood else 2 * value / float(self.outputs[0][0].size)
 
-        parts = self.feasible(inputs), self.squares(inputs), self.lane_bytes
+        is_heavy = self.lane_bytes * num_reals(inputs[: self.structure.num_leaves]) > HESSIAN_BYTES
+        forms = self.forms._replace(one_at_a_time=True) if is_heavy else self.forms
+        parts = self.feasible(inputs), self.squares(inputs), forms
         return Objective(
             smooth, self.forward_mode, *parts, scatter if self.form.has_errors() else None
         )
@@ -158,12 +152,8 @@ class Problem:
         value = _blank(output) if self.form.loss is None else jnp.zeros((), output[0].dtype)
         aux = jax.tree.map(_blank, aux)
         x0, feasible = self.x0(inputs), self.feasible(inputs)
-        first = state.start(method, x0, value, aux, feasible, self.form.is_staged)
+        first = state.start(method, x0, value, aux, feasible)
         return first._replace(magnifier=self.magnifier(first.point.params, inputs))
-
-    def like_state(self, method: Method, inputs: Split) -> state.State:
-        """The shapes of one problem's."""
-        return jax.eval_shape(lambda x: self.start(method, self.firm(x).blank_row()), inputs)
 
     def like_solution(self, like: state.State) -> Any:
         def finish(last: state.State) -> Any:

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from aim_jax._base import trees
 from aim_jax._base.checks import check_memory
-from aim_jax._base.curvature import SUMMED_LIMIT, Conjugates, orthogonalize
+from aim_jax._base.curvature import Conjugates, orthogonalize
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.products import Forms, images, normal_equations
 from aim_jax._base.trees import Tree
 from aim_jax._step.trial import Point
 from aim_jax.inertia._gauss_newton import MATRIX_LIMIT, Products
@@ -100,15 +101,14 @@ class Linear(NamedTuple):
 
     residuals: Array
     scale: Array
+    number: Array | None  # of the residuals, if the caller knows which are masked
     aux: Any
     push: Callable[[Array], Array]  # J v
     pull: Callable[[Array], Array]  # J' u
+    forms: Forms
 
     def normal(self, weights: Any) -> Callable[[Array], Array]:
         return lambda vector: self.pull(weights * self.push(vector))
-
-    def columns(self, sizes: Array) -> Array:
-        return jax.vmap(self.push)(jnp.diag(sizes))
 
     def is_small(self, sizes: Array) -> bool:
         """Whether J may be held whole."""
@@ -118,16 +118,10 @@ class Linear(NamedTuple):
         self, sizes: Array, weights: Array, is_held: Array, eps: float
     ) -> tuple[Array, Conjugates]:
         """Units, and in them J'J from J itself, which resolves twice the digits that H does."""
-        columns = self.columns(sizes) * jnp.sqrt(weights)[None]
+        columns = images(self.push, jnp.diag(sizes), self.forms) * jnp.sqrt(weights)[None]
         units = jnp.where(is_held, 0, trees.reciprocal(jnp.sum(abs(columns), axis=1)))
         columns = jnp.where(is_held[:, None], 0, columns * units[:, None])
         return sizes * units, orthogonalize(columns, eps)
-
-
-def _gram(columns: Array, weighted: Array) -> Array:
-    if len(columns) <= SUMMED_LIMIT:
-        return jnp.stack([jnp.matmul(columns, row, precision="highest") for row in weighted])
-    return jnp.matmul(columns, weighted.T, precision="highest")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,6 +131,7 @@ class Squares:
     loss: Loss
     x0: Tree
     forward_mode: ForwardMode
+    forms: Forms
 
     def sizes(self) -> Array:
         """Units in which J'J is about as large as the gradient, and so in range when that is."""
@@ -146,16 +141,16 @@ class Squares:
     def linearize(self, params: Tree) -> Linear:
         x = flatten(params)
 
-        def residuals_at(x: Array) -> tuple[Array, tuple[Array, Array, Any]]:
-            (residuals, scale, _), aux = self.call(unflatten(x, params))
-            return residuals.astype(x.dtype), (residuals, scale, aux)
+        def residuals_at(x: Array) -> tuple[Array, tuple[Array, Array, Any, Any]]:
+            (residuals, scale, number), aux = self.call(unflatten(x, params))
+            return residuals.astype(x.dtype), (residuals, scale, number, aux)
 
         def pull(rows: Array) -> Array:
             return jax.vjp(residuals_at, x, has_aux=True)[1](rows.astype(x.dtype))[0]
 
         if self.forward_mode.exists(lambda x: residuals_at(x)[0], x, order=1):
-            _, push, (found, scale, aux) = jax.linearize(residuals_at, x, has_aux=True)
-            return Linear(found, scale, aux, push, pull)
+            _, push, (found, scale, number, aux) = jax.linearize(residuals_at, x, has_aux=True)
+            return Linear(found, scale, number, aux, push, pull, self.forms)
 
         residuals, pull_back, outputs = jax.vjp(residuals_at, x, has_aux=True)
         remedy = "The residuals have no forward mode: give them a custom_jvp, or use solve."
@@ -168,22 +163,23 @@ class Squares:
             outputs[0],
             outputs[1],
             outputs[2],
+            outputs[3],
             lambda vector: jnp.matmul(rows, vector, precision="highest"),
             lambda vector: jnp.matmul(vector.astype(x.dtype), rows, precision="highest"),
+            self.forms,
         )
 
     def weights(self, at: Linear, is_exact: bool) -> Array:
         weights = self.loss.weights(at.residuals, at.scale, is_exact)
         return jnp.atleast_1d(weights).astype(trees.scalar_dtype(self.x0))
 
-    def count(self, params: Tree) -> Array:
-        """Of the residuals. Unless told, it leaves out those that are zero for any parameters."""
-        (residuals, _, count), _ = self.call(params)
-        if count is not None:
-            return count
+    def count(self, params: Tree, at: Linear) -> Array:
+        """The number of residuals. Unless told, it leaves out those that are always zero."""
+        if at.number is not None:
+            return at.number
         # A NaN change reaches a model that has underflowed, but not what a selection has masked.
-        is_cut_off = self.linearize(params).push(flatten(params) * jnp.nan) == 0
-        return jnp.sum((residuals != 0) | ~(is_cut_off | self.pinned(params)))
+        is_cut_off = at.push(flatten(params) * jnp.nan) == 0
+        return jnp.sum((at.residuals != 0) | ~(is_cut_off | self.pinned(params)))
 
     def evaluate(
         self, params: Tree, sizes: Array, is_exact: bool = False
@@ -193,9 +189,9 @@ class Squares:
         weights, eye = self.weights(at, is_exact), jnp.eye(len(x), dtype=x.dtype)
         pulls = self.loss.slopes(at.residuals, at.scale).astype(x.dtype)
         if at.is_small(sizes):
-            columns = at.columns(sizes)
-            grad = jnp.sum(columns * pulls[None], axis=1) / sizes
-            matrix = _gram(columns, columns * weights[None])
+            basis = jnp.diag(sizes)
+            grad, matrix = normal_equations(at.push, basis, weights, pulls, self.forms)
+            grad /= sizes
         else:
             grad = at.pull(pulls)
             matrix = lax.map(lambda column: sizes * at.normal(weights)(sizes * column), eye)

@@ -68,9 +68,17 @@ def is_seeded(method: Method, params: Tree, memory: Memory) -> bool:
 
 
 def start(
-    method: Method, params: Tree, value: Array, aux: Any, feasible: Feasible | None, is_staged: bool
+    method: Method,
+    params: Tree,
+    value: Array,
+    aux: Any,
+    feasible: Feasible | None,
+    may_certify: bool = True,
 ) -> State:
-    """The state before any evaluation. `value` and `aux` are placeholders."""
+    """The state before any evaluation. `value` and `aux` are placeholders.
+
+    An objective with no derivatives that JAX can trace must do without the certificate.
+    """
     zero, count = jnp.zeros((), trees.scalar_dtype(params)), jnp.zeros((), jnp.int32)
     if feasible is not None:
         is_valid = feasible.is_valid()
@@ -80,7 +88,7 @@ def start(
         x, inf = flatten(params), zero + jnp.inf
         first = EARLY if method.term.rule == "unit" else LATE
         first = SEEDING if is_seeded(method, params, memory) else first
-        turn = count + first if is_staged and len(x) <= SWEEP_LIMIT else None
+        turn = count + first if may_certify and len(x) <= SWEEP_LIMIT else None
         evidence = Evidence(
             x, jnp.zeros_like(x), inf, count, inf, count - 1, count > 0, inf, count, turn
         )

@@ -217,7 +217,7 @@ def scipy_method(
                 x = jnp.asarray(x0 if state is None else state.point.params).astype(evaluate.dtype)
                 feasible = feasible_set(None if bounds is None else [(*evaluate.box, None)], x)
                 objective = Objective(evaluate, ForwardMode(False), feasible)
-                fresh = start(method, x, jnp.zeros((), x.dtype), None, feasible, False)
+                fresh = start(method, x, jnp.zeros((), x.dtype), None, feasible, may_certify=False)
                 state = fresh._replace(num_steps=(state or fresh).num_steps)
             before, state = state, advance(state)
             if callback is not None and int(state.num_steps) > int(before.num_steps):

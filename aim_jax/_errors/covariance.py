@@ -10,6 +10,7 @@ from aim_jax._base.curvature import Conjugates, Edges, finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.trees import Tree
 from aim_jax._descent.objective import Objective
+from aim_jax._descent.squares import Linear
 from aim_jax.inertia._gauss_newton import is_formed
 
 # A combination of J's columns that cancels to this many roundings is not determined by the data.
@@ -23,24 +24,24 @@ def _is_held(objective: Objective, params: Tree) -> Array:
     return jnp.less(*map(flatten, objective.feasible.slopes(params)))
 
 
-def _variance(objective: Objective, params: Tree, value: Array) -> Array:
-    """Of one residual."""
+def _variance(objective: Objective, params: Tree, at: Linear | None, value: Array) -> Array:
+    """The variance of one residual. `at` is the residuals' linearization, for a sum of squares."""
     squares = objective.squares
-    if squares is None or squares.loss.absolute_sigma:
+    if squares is None or at is None or squares.loss.absolute_sigma:
         return jnp.ones_like(value)
-    freedom = squares.count(params) - jnp.sum(~_is_held(objective, params))
+    freedom = squares.count(params, at) - jnp.sum(~_is_held(objective, params))
     return jnp.where(freedom > 0, 2 * value / freedom.astype(value.dtype), jnp.inf)
 
 
 def _measure(objective: Objective, fit: Any, is_held: Array) -> tuple[Array, Conjugates, Any, Any]:
-    """Units, the curvature in them, the directions along which it is null, and the value."""
+    """Units, the curvature in them, the directions along which it is null, and the variance."""
     params, squares = fit.params, objective.squares
     x, eps = flatten(params), max(trees.epsilon(params), trees.epsilon(fit.value))
     reach = jnp.where(is_held, jnp.inf, jnp.zeros_like(x))
     edges, ulps = objective.feasible and Edges(jnp.zeros_like(x), -reach, reach), PRODUCT_NULL_ULPS
     is_unsteady: Any = False
     if squares is None:
-        sizes, value = jnp.where(x == 0, 1, abs(x)), fit.value
+        at, sizes, value = None, jnp.where(x == 0, 1, abs(x)), fit.value
 
         def measured(offset: Array) -> tuple[Array, curvature.Product]:
             moved = unflatten(jnp.where(is_held, x, x + sizes * offset), params)
@@ -57,7 +58,7 @@ def _measure(objective: Objective, fit: Any, is_held: Array) -> tuple[Array, Con
             product = at.normal(weights)
             found = curvature.sweep(lambda v: sizes * product(sizes * v), x, eps, edges).conjugates
     is_null = ~(found.curvatures > (ulps * eps) ** 2 * found.gross()) | is_unsteady
-    return sizes, found, is_null & ~is_held, value.astype(x.dtype)
+    return sizes, found, is_null & ~is_held, _variance(objective, params, at, value.astype(x.dtype))
 
 
 def estimate(objective: Objective, fit: Any, is_fixed: Any) -> tuple[Any, Tree]:
@@ -65,10 +66,9 @@ def estimate(objective: Objective, fit: Any, is_fixed: Any) -> tuple[Any, Tree]:
     if not is_formed(fit.params):
         return None, None
     is_held = _is_held(objective, fit.params)
-    sizes, found, is_null, value = _measure(objective, fit, is_held)
+    sizes, found, is_null, variance = _measure(objective, fit, is_held)
     shares, least = found.directions**2 * found.diagonal[None], trees.epsilon(fit.params) ** 0.75
     has_part = shares > least * found.gross()[:, None]
-    variance = _variance(objective, fit.params, value)
     is_loose = is_null | jnp.any(is_null[:, None] & has_part, axis=0) | jnp.isinf(variance)
     scales = jnp.where(is_null | is_held, 0, jnp.sqrt(variance) / jnp.sqrt(found.curvatures))
     basis = scales[:, None] * found.directions
@@ -98,8 +98,9 @@ def tangents(objective: Objective, fit: Any, at: Array, moves: Array) -> dict[st
     With C = v A^-1, dC = C dv / v - C dA C / v.
     """
     errors, value = finite_or_zero(flatten(fit.stderr)), at[-1]
-    sizes, found, is_null, _ = _measure(objective, fit, held := _is_held(objective, fit.params))
-    variance = _variance(objective, fit.params, value)
+    sizes, found, is_null, variance = _measure(
+        objective, fit, held := _is_held(objective, fit.params)
+    )
     known = jnp.where(errors > 0, errors, jnp.inf)
     roots = jnp.sqrt(variance) / jnp.sqrt(jnp.where(is_null | held, 1, found.curvatures))
     basis = finite_or_zero(jnp.where(is_null | held, 0, roots))[:, None] * found.directions

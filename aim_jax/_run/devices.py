@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from aim_jax._base.internals import CONFIG, is_eager
@@ -87,19 +88,47 @@ def _default_platform() -> str:
     return getattr(default, "platform", default) or jax.default_backend()
 
 
-def is_at_hand(arrays: Sequence[Any], platform: str | None = None) -> bool:
-    """Whether work on these runs now, on one CPU device, and not as a part of another program."""
-    for x in arrays:
-        if isinstance(x, jax.core.Tracer):
-            return False
-        if isinstance(x, jax.Array) and [device.platform for device in x.devices()] != ["cpu"]:
-            return False
-    return (platform or _default_platform()) == "cpu" and is_eager()
+def is_traced(arrays: Sequence[Any]) -> bool:
+    """Whether work on these becomes a part of another program, rather than running now."""
+    return not is_eager() or any(isinstance(x, jax.core.Tracer) for x in arrays)
+
+
+def is_concrete(arrays: Sequence[Any]) -> bool:
+    """Whether work on these runs now, and on one device."""
+    if is_traced(arrays):
+        return False
+    return all(x.sharding.num_devices == 1 for x in arrays if isinstance(x, jax.Array))
+
+
+def by_target(choices: dict[bool, Any], run: Callable[[Any], Any]) -> Any:
+    """`run(choice)`, with the choice for the device that the program is lowered for.
+
+    `choices` maps whether that is a CPU to the choice. It has one entry if the device is known.
+    """
+    if len(set(choices.values())) == 1:
+        return run(next(iter(choices.values())))
+    return lax.platform_dependent(
+        cpu=lambda: run(choices[True]), default=lambda: run(choices[False])
+    )
+
+
+def committed_sharding(arrays: Sequence[Any]) -> Any:
+    """The sharding of the first array that is committed to a device, or else None."""
+    return next((x.sharding for x in arrays if getattr(x, "committed", False)), None)
 
 
 def fits_numpy(array: Any) -> bool:
-    """Whether NumPy can work on it instead, which compiles nothing. It cannot hold random keys."""
-    return isinstance(array.dtype, np.dtype) and is_at_hand([array])
+    """Whether NumPy can work on it in place, which compiles nothing. It cannot hold random keys."""
+    if not (isinstance(array.dtype, np.dtype) and is_concrete([array])):
+        return False
+    return not isinstance(array, jax.Array) or next(iter(array.devices())).platform == "cpu"
+
+
+def rows_first(array: Any, axis: int) -> Any:
+    """The array with its batch axis in front, as a view for NumPy where that is possible."""
+    if not fits_numpy(array):
+        return jnp.moveaxis(array, axis, 0)
+    return np.moveaxis(np.asarray(array), axis, 0) if axis else np.asarray(array)
 
 
 def bring_together(

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from aim_jax._base.hessian import ForwardMode
-from aim_jax._base.leaves import as_float
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.problem import Problem, Split
 from aim_jax._results.solution import Solution
-from aim_jax._run import implicit, pure
+from aim_jax._run import implicit
 from aim_jax._run.history import Watch
-from aim_jax._run.program import Plan, split_inputs
+from aim_jax._run.one import One
+from aim_jax._run.plan import Plan, split_inputs
 from aim_jax._run.progress import Progress
 
 
@@ -39,8 +39,7 @@ class _Checked(Problem):
 
 
 def _inputs(plan: Plan, arrays: list[Any]) -> Split:
-    arrays, count = list(map(jnp.asarray, arrays)), plan.structure.num_leaves
-    return split_inputs(plan, [*map(as_float, arrays[:count]), *arrays[count:]])
+    return split_inputs(plan, list(map(jnp.asarray, arrays)))
 
 
 def _row(inputs: Split, index: int) -> list[Any]:
@@ -75,14 +74,13 @@ def solve(
     def run(inputs: Split, numbers: list[Any]) -> Solution:
         solutions = []
         for index in range(size or 1):
-            solutions.append(
-                pure.run_one(problem, plan.method.fill(numbers), _row(inputs, index), watch)
-            )
+            one = One(problem, plan.method.fill(numbers), _row(inputs, index), watch)
+            solutions.append(one.solve())
             if size and progress:
                 progress.advance(1)
         return jax.tree.map(lambda *x: jnp.stack(x), *solutions) if size else solutions[0]
 
-    solution = implicit.differentiable(problem, run, size or 1)(inputs, numbers)
+    solution = implicit.differentiable(problem, run, {True: size or 1})(inputs, numbers)
     if progress:
         progress.finish()
     return solution

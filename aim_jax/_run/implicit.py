@@ -22,6 +22,7 @@ from aim_jax._descent.problem import Problem, Split
 from aim_jax._descent.squares import shrunk
 from aim_jax._errors import covariance
 from aim_jax._results.solution import Solution
+from aim_jax._run.devices import by_target
 
 MAX_ROW_ENTRIES = 2**16  # of a Jacobian that is formed
 
@@ -153,9 +154,12 @@ def _in_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
 
 
 def differentiable(
-    problem: Problem, run: Callable[[Split, Any], Solution], lanes: int
+    problem: Problem, run: Callable[[Split, Any], Solution], lanes: dict[bool, int]
 ) -> Callable[[Split, Any], Solution]:
-    """Give `run(inputs, settings)` the derivative of the exact minimiser."""
+    """Give `run(inputs, settings)` the derivative of the exact minimiser.
+
+    `lanes` says how many problems to differentiate at once, by whether the device is a CPU.
+    """
     solve = jax.custom_jvp(run)
 
     def solve_jvp(primals: tuple[Split, Any], tangents: tuple[Split, Any]) -> tuple[Any, Any]:
@@ -180,8 +184,11 @@ def differentiable(
             # reach shared inputs when the caller has masked it out.
             sound = jnp.where(converged, jnp.arange(converged.size), jnp.argmax(converged))
             answer, rows = jax.tree.map(lambda x: x[sound], (answer, rows))
-        for_all = _in_lanes(for_one, lanes) if converged.ndim else for_one
-        found = for_all(converged, answer, rows, moving.mapped)
+        each = converged, answer, rows, moving.mapped
+        if converged.ndim:
+            found = by_target(lanes, lambda count: _in_lanes(for_one, count)(*each))
+        else:
+            found = for_one(*each)
         found["aux"] = jax.tree.map(
             lambda zero, dx: zero if dx is None else dx, zeros.aux, found["aux"]
         )

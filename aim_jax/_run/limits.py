@@ -1,6 +1,5 @@
-"""How many lanes a batch gets, and refusing what would not fit in memory."""
+"""Refusing what would not fit in memory."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,36 +7,6 @@ import jax
 from jax import Array
 
 from aim_jax._base.checks import check_memory
-from aim_jax._run.pool import Shape
-
-# The lanes' data, state and intermediates should stay near a core's cache, or fill an accelerator.
-CPU_BYTES, CPU_MAX_LANES = 2**20, 128  # half for fits, whose blank curves run on almost alone
-ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES = 2**29, 2**16
-SIMD_LANES = 8
-# A large shared argument is read once for all lanes, which repays lanes that miss the cache.
-SHARED_BYTES_FACTOR = 4
-POOL_BYTES, POOL_BLOCKS = 2**23, 16  # on a CPU; fewer blocks mean more turns of the host
-FEW, MANY = 16, 2**31  # problems: a plain call has a program for up to each
-REPEATS = 16  # calls of one small size in a row, which repay a program of their own
-
-
-def pool_shape(
-    size: int, lanes: int | None, held: int, scratch: int, shared: int, platform: str, is_fit: bool
-) -> Shape:
-    """The sizes in bytes are of what one problem holds and works in, and of what all share."""
-
-    def within(budget: int, most: int) -> int:
-        return min(2 ** max(round(math.log2(budget / (held + scratch))), 0), most)
-
-    blocks = 1
-    if lanes is None and platform != "cpu":
-        lanes = within(ACCELERATOR_BYTES, ACCELERATOR_MAX_LANES)
-    elif lanes is None:
-        lanes = within(max(CPU_BYTES, SHARED_BYTES_FACTOR * shared), CPU_MAX_LANES // (1 + is_fit))
-        # Rows that lie a large power of two apart compete for the same few sets of the cache.
-        lanes -= SIMD_LANES * (lanes >= 16 * SIMD_LANES)
-        blocks = min(max(POOL_BYTES // (lanes * held), 1), POOL_BLOCKS)
-    return Shape(min(blocks * lanes, size), min(lanes, size))
 
 
 class Need(NamedTuple):

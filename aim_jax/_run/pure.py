@@ -1,62 +1,99 @@
-"""A whole solve as one pure program, as `jit`, derivatives and devices need it."""
+"""A whole solve as one pure program, as `jit`, derivatives, histories and several devices need."""
 
+import functools
+import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+from jax import lax
 
 from aim_jax._base import trees
 from aim_jax._descent.method import Method
-from aim_jax._descent.problem import Problem, Split
-from aim_jax._descent.state import RUNNING
-from aim_jax._results.solution import Solution
+from aim_jax._descent.problem import Split
+from aim_jax._run import devices, implicit, limits, schedule
 from aim_jax._run.history import Watch
-from aim_jax._run.packing import Packing
-from aim_jax._run.pool import ENDED, FREE, FRESH, PACKED_ENTRIES, Pool, Shape, Slots, wants
-from aim_jax._run.stages import One, wanted_verdicts
+from aim_jax._run.lanes import InLanes
+from aim_jax._run.one import One
+from aim_jax._run.plan import split_inputs
+from aim_jax._run.progress import Progress
+from aim_jax._run.schedule import Schedule
+from aim_jax._run.solver import Solver
+from aim_jax._run.turns import InTurn
+from aim_jax._run.wide import AtFullWidth
 
 
-def run_one(problem: Problem, method: Method, inputs: list[Any], watch: Watch) -> Solution:
-    one = One(problem, method, inputs, watch)
-    first = one.start()
-    last, history = one.play((RUNNING, *wanted_verdicts(first)), (first, watch.blank(first)))
-    return one.finish(last)._replace(history=history)
+def mapping(
+    solver: Solver, method: Method, inputs: Split, chosen: Schedule
+) -> InTurn | InLanes | AtFullWidth:
+    """The way to map the solve over `inputs` that the schedule names."""
+    parts = solver.problem_for(chosen), method, inputs, chosen.packing(solver.like)
+    if not chosen.lanes:
+        return InTurn(*parts)
+    return AtFullWidth(*parts, chosen) if chosen.has_full_width else InLanes(*parts, chosen)
 
 
-def blank(like: Any, size: int) -> Any:
-    return jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), like)
+def _blank_solutions(solver: Solver, watch: Watch, size: int) -> Any:
+    blank = trees.blank_rows(solver.problem.like_solution(solver.like), size)
+    return blank._replace(history=watch.blank(solver.like, size))
 
 
-def run_batch(
-    problem: Problem, method: Method, inputs: Split, watch: Watch, shape: Shape, platform: str
-) -> Solution:
-    size, state = inputs.size() or 0, problem.like_state(method, inputs)
-    packing, history = Packing(state, PACKED_ENTRIES), watch.blank(state, size)
-    solutions = blank(problem.like_solution(state), size)
+def _solve_batch(
+    solver: Solver, method: Method, watch: Watch, inputs: Split, chosen: Schedule
+) -> Any:
+    """The solution of every problem. The memory in use is that of one chunk of slots."""
+    size = inputs.size() or 0
 
-    def play_round(now: tuple[Slots, Array, Array, Any]) -> tuple[Slots, Array, Array, Any]:
-        slots, problems, following, solutions = now
-        offered = following + jnp.cumsum(slots.status == FREE, dtype="int32") - 1
-        is_new = (slots.status == FREE) & (offered < size)
-        problems = jnp.where(is_new, offered, problems)
-        slots = slots._replace(status=jnp.where(is_new, FRESH, slots.status))
-        pool = Pool(problem, method, inputs, problems, packing, shape, platform)
-        for code in (RUNNING, *wanted_verdicts(state)):
-            slots = pool.advance(code, slots)
-        solutions = pool.finish(slots, None, solutions, lambda solution: solution)
-        has_ended = wants(slots.status, ENDED)
-        if watch.progress:
-            watch.progress.report(has_ended.sum())
-        slots = slots._replace(status=jnp.where(has_ended, FREE, slots.status))
-        return slots, problems, jnp.minimum(offered[-1] + 1, size), solutions
+    def solve(rows: list[Any]) -> Any:
+        return mapping(solver, method, Split(rows, inputs.shared), chosen).solve(watch)
 
-    if size:
-        free = jnp.full(shape.slots, FREE, "int32")
-        slots = Slots(packing.pack(blank(state, shape.slots)), free, history)
-        first = trees.vary((slots, free, jnp.int32(0), solutions), trees.varying_axes(inputs))
-        slots, _, _, solutions = trees.while_loop(
-            lambda now: (now[2] < size) | jnp.any(now[0].status != FREE), play_round, first
-        )
-        history = slots.history
-    return solutions._replace(history=history)
+    if not chosen.lanes or size == chosen.slots:
+        return solve(inputs.mapped)
+
+    def solve_chunk(now: tuple[Any, Any]) -> tuple[Any, Any]:
+        # A slice is clamped to the batch, so the last chunk may repeat a few problems.
+        index, solutions = now
+        start = index * chosen.slots
+        read = functools.partial(lax.dynamic_slice_in_dim, slice_size=chosen.slots)
+        found = solve(jax.tree.map(lambda x: read(x, start), inputs.mapped))
+        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return index + 1, jax.tree.map(write, solutions, found)
+
+    first = trees.vary(_blank_solutions(solver, watch, size), trees.varying_axes(inputs))
+    return trees.count_loop(math.ceil(size / chosen.slots), solve_chunk, first)
+
+
+def solve(solver: Solver, targets: tuple[bool, ...], arrays: list[Any], numbers: list[Any]) -> Any:
+    """The `Solution` or `Fit`, with its derivative.
+
+    `targets` says of each device that the program may be lowered for whether it is a CPU. The
+    first is the likeliest, and is held to the limits on memory.
+    """
+    plan, inputs = solver.plan, split_inputs(solver.plan, arrays)
+    size = inputs.size()
+    placement = plan.placement if size else None
+    num_devices = placement.num_devices() if placement else 1
+    each = math.ceil((size or 1) / num_devices)
+    schedules = {x: schedule.for_pure(solver.demands, x, plan.lanes, each) for x in targets}
+    needs = solver.needs(size or 1, num_devices * schedules[targets[0]].slots)
+    limits.check(needs)
+    progress = Progress(size) if plan.progress else None
+    watch = Watch(plan.num_rows, plan.with_params, progress)
+
+    def run(inputs: Split, numbers: list[Any]) -> Any:
+        method = solver.method(numbers)
+        if size is None:
+            return One(solver.problem, method, inputs.shared, watch).solve()
+        if size == 0:
+            return _blank_solutions(solver, watch, 0)
+        solve_batch = functools.partial(_solve_batch, solver, method, watch, inputs)
+        return devices.by_target(schedules, solve_batch)
+
+    lanes = {x: min(plan.lanes or schedule.default_lanes(solver.demands, x), each) for x in targets}
+    differentiable = implicit.differentiable(solver.problem, run, lanes)
+    if placement:
+        solution = devices.spread(differentiable, placement, inputs, numbers)
+    else:
+        solution = differentiable(inputs, numbers)
+    if progress:
+        progress.close(after=solution.status.sum())
+    return solution._replace(status=limits.guard(needs, solution.status))

@@ -8,26 +8,53 @@ import jax.numpy as jnp
 import numpy as np
 
 from aim_jax._base import internals, trees
-from aim_jax._run import devices
+from aim_jax._base.packing import Packing
+from aim_jax._cpu import compiler
+from aim_jax._descent.problem import Split
+from aim_jax._descent.state import RUNNING
+from aim_jax._run import devices, host
+from aim_jax._run.schedule import ACCELERATOR_MAX_LANES, SIZE_STEP, Schedule
+from aim_jax._run.slots import ENDED, FRESH, Codes, Queue, Slots
 from aim_jax._traces import tracing
 
-CHUNK_BYTES, MAX_CHUNK = 2**22, 512  # a fixed chunk serves any batch, and reads it as it goes
+CHUNK_BYTES, CPU_MAX_SLOTS = 2**22, 1024
 
-_programs = tracing.Recent()
+_drivers = tracing.Recent()
 
 
-def _program(trace: tracing.Trace, count: int) -> Callable[..., Any]:
-    def aim_rows(rows: list[Any], constants: list[Any]) -> Any:
-        def one(row: list[Any]) -> Any:
-            return jax.core.eval_jaxpr(trace.plain.jaxpr, (), *row, *constants)
+def _driver(trace: tracing.Trace, num_mapped: int, plan: Schedule, sharding: Any) -> host.Driver:
+    """The host driver for work that has no state, and one stage."""
+    types, lanes = trace.input_types(), plan.lanes
 
-        return jax.vmap(one, axis_size=count)(rows)
+    def run(_: Any, inputs: Split, __: Any, slots: Slots, queue: Queue, ___: Any) -> Any:
+        def one(rows: list[Any]) -> list[Any]:
+            return jax.core.eval_jaxpr(trace.plain.jaxpr, (), *Split(rows, inputs.shared).merge())
 
-    return jax.jit(aim_rows, compiler_options=internals.cpu_options())
+        def next_block(index: Any, results: list[Any]) -> list[Any]:
+            # Spare lanes repeat the last problem, so that the function sees nothing made up.
+            chosen = queue.order[jnp.minimum(index * lanes + jnp.arange(lanes), queue.length - 1)]
+            found = jax.vmap(one, axis_size=lanes)(inputs.rows(chosen))
+            return [x.at[chosen].set(new) for x, new in zip(results, found, strict=True)]
+
+        blank = [jnp.zeros((plan.slots, *x.shape), x.dtype) for x in jax.tree.leaves(trace.outputs)]
+        results = jax.lax.fori_loop(0, (queue.length + lanes - 1) // lanes, next_block, blank)
+        return slots._replace(status=jnp.where(slots.status == FRESH, ENDED, slots.status)), results
+
+    programs: dict[Codes, Any] = {(RUNNING, ENDED): compiler.options() if plan.is_cpu else {}}
+    work = host.Work(run, programs, Packing((), 0), Packing(trace.outputs, 0))
+    return host.Driver(work, plan, _parted(types, num_mapped), [], sharding)
+
+
+def _parted(inputs: list[Any], num_mapped: int) -> Split:
+    gaps = [None] * len(inputs)
+    return Split(inputs[:num_mapped] + gaps[num_mapped:], gaps[:num_mapped] + inputs[num_mapped:])
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> Any:
-    """`jax.vmap` over `size` rows of a pytree, or a plain call for None. It is traced each time."""
+    """`jax.vmap` over `size` rows of a pytree, or a plain call for None. It is traced each time.
+
+    Concrete rows go through the host driver, and give NumPy's arrays.
+    """
     leaves, structure = jax.tree.flatten(rows)
 
     def directly() -> Any:
@@ -35,31 +62,28 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
             return function(jax.tree.map(jnp.asarray, rows))
         return jax.vmap(function, axis_size=size)(rows)
 
-    is_plain = all(map(devices.fits_numpy, leaves)) and devices.is_at_hand([])
-    if size == 0 or not is_plain or internals.CONFIG.jax_disable_jit:
+    if size == 0 or not devices.is_concrete(leaves) or internals.CONFIG.jax_disable_jit:
         return directly()
-    held = [np.asarray(x)[None] if size is None else np.asarray(x) for x in leaves]
-    types = [jax.typeof(np.empty(x.shape[1:], x.dtype)) for x in held]
+    held = [np.asarray(x) if devices.fits_numpy(x) else x for x in leaves]
+    held = [x[None] if size is None else x for x in held]
+    types = [jax.typeof(jax.ShapeDtypeStruct(x.shape[1:], x.dtype)) for x in held]
     trace, constants = tracing.trace(
         lambda row: function(jax.tree.unflatten(structure, row)), types, 0
     )
-    if not (trace.is_plain() and devices.is_at_hand(constants)):
+    if not (trace.suits_numpy() and devices.is_concrete(constants)):
         return directly()
 
-    row_bytes = trees.num_bytes((types, trace.outputs))
-    count = 1 if size is None else min(max(CHUNK_BYTES // max(row_bytes, 1), 1), MAX_CHUNK)
-    program = _programs.get_or_make((trace, count), lambda: _program(trace, count))
-    results = [np.empty((size or 1, *x.shape), x.dtype) for x in jax.tree.leaves(trace.outputs)]
+    inputs, platform = devices.bring_together(held + constants, [0] * len(held), None)
+    is_cpu, sharding = platform == "cpu", devices.committed_sharding(inputs)
+    slots = max(CHUNK_BYTES // max(trees.num_bytes((types, trace.outputs)), 1), 1)
+    slots = 1 if size is None else min(slots, CPU_MAX_SLOTS if is_cpu else ACCELERATOR_MAX_LANES)
+    plan = Schedule(slots, min(slots, SIZE_STEP) if is_cpu else slots, False, is_cpu)
+    driver = _drivers.get_or_make(
+        (trace, plan, sharding), lambda: _driver(trace, len(held), plan, sharding)
+    )
     with internals.own_transfers():
-        for start in range(0, size or 1, count):
-            # The last problem is repeated, so that the function sees nothing made up.
-            chosen = np.minimum(np.arange(start, start + count), (size or 1) - 1)
-            for whole, part in zip(
-                results, program([x[chosen] for x in held], constants), strict=True
-            ):
-                whole[start : start + count] = np.asarray(part)[: len(whole) - start]
-    found = [x[0, ...] for x in results] if size is None else results
-    return jax.tree.unflatten(jax.tree.structure(trace.outputs), found)
+        found = driver(_parted(inputs, len(held)), [], size or 1)
+    return jax.tree.map(lambda x: x[0, ...], found) if size is None else found
 
 
 def reshaped(tree: Any, rank: int, lead: Sequence[int]) -> Any:

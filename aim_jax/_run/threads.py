@@ -41,22 +41,25 @@ def available_cores() -> int:
     return max(math.ceil(min(allowed or 1, _cgroup_cores())), 1)
 
 
-class Queue:
-    """The problems that no thread has taken yet."""
+class Backlog:
+    """The problems that no thread has taken yet. `least` of them repay a call of a program."""
 
-    def __init__(self, size: int, num_threads: int, lanes: int) -> None:
-        self._size, self._num_threads, self._lanes = size, num_threads, lanes
-        self._following, self._lock, self.abort = 0, threading.Lock(), threading.Event()
+    def __init__(self, size: int, num_threads: int, least: int) -> None:
+        self._size, self._num_threads, self._least = size, num_threads, least
+        self._following, self._lock, self.is_aborted = 0, threading.Lock(), False
 
     def is_empty(self) -> bool:
         return self._following == self._size
 
-    def take(self, room: int, held: int) -> tuple[int, int]:
-        """A run of problems. Runs shorten towards the end, so that the threads end together."""
+    def take(self, num_free: int, num_held: int) -> tuple[int, int]:
+        """The start and stop of a run of problems, for a thread with so many slots free and held.
+
+        Runs shorten towards the end, so that the threads end together.
+        """
         with self._lock:
             start = self._following
-            fair = (self._size - start + held) // self._num_threads
-            length = max(min(room, max(fair, self._lanes) - held), 0)
+            fair = math.ceil((self._size - start + num_held) / self._num_threads)
+            length = max(min(num_free, max(fair, self._least) - num_held), 0)
             self._following = min(start + length, self._size)
             return start, self._following
 
@@ -88,32 +91,54 @@ class Compiler:
         return self.known[key]
 
 
-def share(work: Callable[[Callable[..., Any]], None], count: int, abort: threading.Event) -> None:
-    """Run `work(ask_caller)` on so many threads. `ask_caller(f, x)` is `f(x)`, on this one."""
-    if count == 1:
-        return work(lambda function, *args: function(*args))
-    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+class Team:
+    """The calling thread and its helpers, for one call.
 
-    def ask_caller(*call: Any) -> Any:
+    Only the calling thread has the user's settings, so a helper asks it to do any tracing.
+    """
+
+    def __init__(self, backlog: Backlog) -> None:
+        self._backlog, self._caller = backlog, threading.current_thread()
+        self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def on_caller(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(*args)`, run on the calling thread."""
+        if threading.current_thread() is self._caller:
+            return function(*args)
         future: Future[Any] = Future()
-        requests.put((future, *call))
+        self._requests.put((future, function, *args))
         return future.result()
 
-    def serve(is_patient: bool) -> None:
-        while not all(x.done() for x in workers):
-            if request := requests.get():
-                _settle(*request)
-            elif not is_patient and any(x.done() and x.exception() for x in workers):
-                return
+    def serve(self, wait: bool = False) -> None:
+        """On the calling thread, run what a helper has asked for. Elsewhere, do nothing."""
+        is_due = threading.current_thread() is self._caller and (wait or not self._requests.empty())
+        if is_due and (request := self._requests.get()):
+            _settle(*request)
+            if isinstance(error := request[0].exception(), KeyboardInterrupt):
+                raise error
 
-    workers = [aside(functools.partial(work, ask_caller)) for _ in range(count)]
-    for worker in workers:
-        worker.add_done_callback(lambda _: requests.put(None))
-    try:
-        serve(is_patient=False)
-    finally:
-        abort.set()
-        serve(is_patient=True)
-    for worker in workers:
-        worker.result()
-    return None
+    def run(self, work: Callable[[], None], num_threads: int) -> None:
+        """Run `work` on so many threads. An error or Ctrl-C in one aborts the backlog for all."""
+
+        def on_done(helper: Future[Any]) -> None:
+            if helper.exception():
+                self._backlog.is_aborted = True
+            self._requests.put(None)
+
+        def wait_for_helpers() -> None:
+            while not all(helper.done() for helper in helpers):
+                self.serve(wait=True)
+
+        helpers: list[Future[Any]] = []
+        try:
+            for _ in range(num_threads - 1):
+                helpers.append(aside(work))
+                helpers[-1].add_done_callback(on_done)
+            work()
+            wait_for_helpers()
+        except BaseException:
+            self._backlog.is_aborted = True
+            wait_for_helpers()
+            raise
+        for helper in helpers:
+            helper.result()

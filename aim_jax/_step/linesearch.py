@@ -130,7 +130,6 @@ def judge(
     is_spent = bracket_after(is_jolt, too_long).is_spent(size) | is_last
     if not settings.is_thorough:
         is_spent |= too_long & line.is_finite & (line.descent <= grain) & (num_trials > 2)
-    accepted, is_spent, is_jolt, too_long = trees.decided(accepted, is_spent, is_jolt, too_long)
 
     bracket = bracket_after(is_jolt, too_long)
     shown = jnp.where(is_jolt, rounding.VALUE_ULPS * -line.drop, search.noise)

@@ -73,11 +73,15 @@ class Trace:
         counter = itertools.count()
         return jaxprs.contains(self.jaxpr, lambda _: next(counter) >= LONG_EQUATIONS)
 
+    def has_loop(self) -> bool:
+        """Whether it has a loop of unknown length."""
+        return jaxprs.contains(self.jaxpr, lambda eqn: eqn.primitive.name == internals.LOOP)
+
     def pinned(self, inputs: Sequence[Any]) -> Any:
         """Where the first output is the same for any parameters."""
         return constants.follow(self.plain, inputs, range(self.num_params))[1][0]
 
-    def is_plain(self) -> bool:
+    def suits_numpy(self) -> bool:
         """Whether NumPy can hold its inputs and outputs, as it cannot hold random keys."""
         ends = *self.jaxpr.invars, *self.jaxpr.outvars
         return all(isinstance(var.aval.dtype, np.dtype) for var in ends)
@@ -163,22 +167,27 @@ def _of_rules(
 
 
 def trace(
-    function: Callable[..., Any], types: Sequence[Any], num_params: int, is_traced: bool = False
+    function: Callable[..., Any],
+    types: Sequence[Any],
+    num_params: int,
+    is_traced: bool = False,
+    settings: Hashable = None,
 ) -> tuple[Trace, list[Any]]:
     """Trace `function(inputs)`. Returns the trace, and the constants that follow its inputs.
 
     Floats stay written in the program, where the compiler can fold them, until two traces are
-    seen to differ in them. From then on those floats are arguments too.
+    seen to differ in them. From then on those floats are arguments too. A caller that has
+    read `internals.settings()` passes them on.
     """
     traced, outputs = jax.make_jaxpr(lambda x: function(x), return_shape=True)(list(types))
     if any(map(_hides_constants, traced.eqns)):
         nested = traced
         traced = jax.make_jaxpr(lambda x: jaxprs.interpret(nested, x, internals.bind))(list(types))
-    literals = [var for eqn in traced.eqns for var in eqn.invars if jaxprs.is_number(var)]
+    literals: list[Any] = [x for eqn in traced.eqns for x in eqn.invars if jaxprs.is_number(x)]
     numbers: list[Any] = [np.asarray(var.val, var.aval.dtype).tobytes() for var in literals]
 
     key: Any = jaxprs.fingerprint(traced.jaxpr, with_numbers=False), jax.tree.structure(outputs)
-    key += num_params, internals.settings()
+    key += num_params, settings or internals.settings()
     is_traced |= any(isinstance(x, jax.core.Tracer) for x in traced.consts)
     key = key, _of_rules(traced, key, literals, num_params, is_traced)
     with _making:

@@ -132,7 +132,7 @@ def _try_to_refute(
     is_still &= ~valleys.is_blind(
         objective, state.point, survey.scales, survey.model, least, is_still
     )
-    is_blurred = is_still & valleys.slopes_on(objective, state.point, survey.model, survey.noise)
+    is_blurred = valleys.slopes_on(objective, state.point, survey.model, survey.noise, is_still)
     is_still &= ~is_blurred
     # A loss of exactly zero, such as a hinge's, is a minimum however far its flat goes on.
     is_lost = survey.scales.has_underflowed(state, survey.model.diagonal)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import curvature, trees
-from aim_jax._base.curvature import Conjugates, Edges, mix, times
+from aim_jax._base.curvature import Conjugates, Edges, mix
 from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.products import times
 from aim_jax._descent import stalls
 from aim_jax._descent.method import Method
 from aim_jax._descent.objective import Objective

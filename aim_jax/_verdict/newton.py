@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import curvature, trees
-from aim_jax._base.curvature import Edges, Product, Sweep, mix, times
+from aim_jax._base.curvature import Edges, Product, Sweep, mix
 from aim_jax._base.hessian import conjugate_gradients
+from aim_jax._base.products import times
 from aim_jax._step.feasible import LANDING_ULPS
 from aim_jax._verdict import cone
 from aim_jax._verdict.measures import DOUBTFUL_ULPS

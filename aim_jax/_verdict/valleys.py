@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.curvature import finite_or_zero, times
+from aim_jax._base.curvature import finite_or_zero
 from aim_jax._base.flat import epsilons, flatten, unflatten
+from aim_jax._base.products import times
 from aim_jax._descent.objective import Objective
 from aim_jax._step import rounding
 from aim_jax._step.trial import Point
@@ -40,20 +41,28 @@ def is_blind(
     return jnp.any(abs(times(floors, change)) > JOGGED_DRIFT)
 
 
-def slopes_on(objective: Objective, here: Point, model: Newton, noise: Array) -> Array:
+def slopes_on(
+    objective: Objective, here: Point, model: Newton, noise: Array, wanted: Array
+) -> Array:
     """Whether a fit's J promises a worthy gain that H is too blurred to deny.
 
     Parameters that are truly collinear promise none. Two rates that have merged do.
     """
-    squares, eps = objective.squares, rounding.value_epsilon(here)
-    if squares is None or objective.scatter is None or model.is_doubtful is None:
+    squares, scatter, eps = objective.squares, objective.scatter, rounding.value_epsilon(here)
+    if squares is None or scatter is None or model.is_doubtful is None:
         return jnp.asarray(False)
-    at, sizes = squares.linearize(here.params), squares.sizes()
-    if not at.is_small(sizes):
-        return jnp.asarray(False)
-    units, found = at.conjugates(sizes, squares.weights(at, False), model.diagonal == 0, eps)
-    value = abs(here.value).astype(noise.dtype)
-    slopes = abs(times(found.directions, units * flatten(here.grad)))
-    blur = SLOPE_ULPS * eps * jnp.sqrt(found.gross()) * jnp.sqrt(2 * value)
-    pulls = jnp.where(slopes > blur, slopes / jnp.sqrt(found.curvatures + found.floor(eps)), 0)
-    return model.is_doubtful & (jnp.sum(pulls**2) / 2 > noise + WORTHY * objective.scatter(value))
+
+    def ask_the_jacobian(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        at, sizes, no = squares.linearize(here.params), squares.sizes(), jnp.asarray(False)
+        if not at.is_small(sizes):
+            return no, no
+        units, found = at.conjugates(sizes, squares.weights(at, False), model.diagonal == 0, eps)
+        value = abs(here.value).astype(noise.dtype)
+        slopes = abs(times(found.directions, units * flatten(here.grad)))
+        blur = SLOPE_ULPS * eps * jnp.sqrt(found.gross()) * jnp.sqrt(2 * value)
+        pulls = jnp.where(slopes > blur, slopes / jnp.sqrt(found.curvatures + found.floor(eps)), 0)
+        return no, jnp.sum(pulls**2) / 2 > noise + WORTHY * scatter(value)
+
+    # Under `vmap`, a loop is skipped if no lane wants it, whereas a branch would always run.
+    first = wanted & model.is_doubtful, jnp.asarray(False)
+    return trees.while_loop(lambda now: now[0], ask_the_jacobian, first)[1]

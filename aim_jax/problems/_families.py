@@ -11,7 +11,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_count, check_memory, check_number
-from aim_jax._call.record import pure
 from aim_jax.problems._sparse import SparseMatrix
 
 Problem = tuple[Callable[..., Array], Array, tuple[Any, ...]]
@@ -20,13 +19,22 @@ SMOOTHING = 0.1  # the paper's epsilon: |z| is rounded off below this
 DENSE_ABOVE = 0.4  # a matrix fuller than this takes less memory without its indices
 
 
+def _pure(loss: Callable[..., Array]) -> Callable[..., Array]:
+    """Let `solve` reuse its trace, as `jax.jit` would, which would keep it from being pickled.
+
+    The mark is the function itself, so that a wrapper does not inherit it.
+    """
+    loss._is_pure = loss  # type: ignore[attr-defined]
+    return loss
+
+
 def _times(matrix: Any, vector: Array) -> Array:
     if isinstance(matrix, jax.Array | np.ndarray):
         return jnp.matmul(matrix, vector, precision="highest")
     return matrix @ vector
 
 
-@pure
+@_pure
 def _l2_lp_loss(x: Array, matrix: Array, target: Array, weight: Array, p: Array) -> Array:
     size = jnp.where(abs(x) > SMOOTHING, abs(x), x**2 / (2 * SMOOTHING) + SMOOTHING / 2)
     return jnp.sum((_times(matrix, x) - target) ** 2) / 2 + weight * jnp.sum(size**p)
@@ -64,7 +72,7 @@ def l2_lp(
     return _l2_lp_loss, jnp.zeros(n), (jnp.asarray(matrix), jnp.asarray(target), weight, float(p))
 
 
-@pure
+@_pure
 def _logistic_loss(x: Array, features: Any, signs: Array, l2: ArrayLike) -> Array:
     return jnp.mean(jax.nn.softplus(-signs * _times(features, x))) + l2 / 2 * jnp.sum(x**2)
 

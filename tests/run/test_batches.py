@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import aim_jax
 from aim_jax import Status, solve
-from aim_jax._traces.simd import map_last
+from aim_jax._cpu.simd import map_last
 from benchmarks import workloads
 from benchmarks.workloads import rosenbrock
 from tests.helpers import ALL_FORMS, assert_close, bowl, form_name, quadratic, random_spd

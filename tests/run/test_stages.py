@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aim_jax import least_squares, solve
+from aim_jax import least_squares
 from tests.helpers import assert_close, num_compilations
 from tests.verdict.test_fits import noise
 
@@ -90,13 +90,3 @@ def test_a_first_call_compiles_few_kernels_and_few_copies_of_the_model(call, tmp
     # Each copy of the model computes its tanh once, so far as the compiler cannot merge them.
     copies = len(re.findall(r"^%?\S+ .*\{\n(?:  .*\n)*?  .* tanh\(", read("after"), re.M))
     assert 0 < kernels <= CALLS[call][0] and 0 < copies <= CALLS[call][1]
-
-
-def test_a_small_batch_that_keeps_coming_gives_the_same_answer_from_one_program():
-    y = curves(5)
-    misfit = lambda p, y: jnp.sum((p[0] * jnp.exp(-T / p[1]) - y) ** 2)
-    run = lambda: solve(misfit, START, (y,), in_axes=(None, 0), gtol=1e-9)
-    first = run()
-    assert num_compilations(lambda: [run() for _ in range(40)]) == 1
-    assert first.converged.all()
-    assert_close(run().params, first.params, rtol=1e-8)

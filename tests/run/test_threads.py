@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 
 import jax
 import numpy as np
@@ -42,27 +43,34 @@ def test_threads_share_one_compilation_and_the_callers_contexts(capsys):
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
 def test_an_interruption_or_an_error_ends_every_thread(error, monkeypatch):
-    take, workers, everyone = threads.Queue.take, set(), threading.Barrier(3)
+    take, workers, everyone = threads.Backlog.take, set(), threading.Barrier(3)
+    caller, aborts = threading.current_thread(), []
 
-    def sabotaged(queue, *args):
-        if threading.current_thread() not in workers:
-            workers.add(threading.current_thread())
-            if everyone.wait(timeout=60) == 0:
+    def sabotaged(backlog, *args):
+        worker = threading.current_thread()
+        if worker not in workers:
+            workers.add(worker)
+            everyone.wait(timeout=60)
+            if worker is min(workers - {caller}, key=id):
                 if error is RuntimeError:
                     raise error
                 signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            assert queue.abort.wait(timeout=60)
-        return take(queue, *args)
+            deadline = time.monotonic() + 60
+            while not backlog.is_aborted and time.monotonic() < deadline:
+                time.sleep(0.01)
+            aborts.append(backlog.is_aborted)
+        return take(backlog, *args)
 
     solved(threads=3)
-    monkeypatch.setattr(threads.Queue, "take", sabotaged)
+    monkeypatch.setattr(threads.Backlog, "take", sabotaged)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(error):
         solved(threads=3)
     signal.signal(signal.SIGINT, previous)
-    for worker in workers:
-        worker.join(timeout=60)
-    assert len(workers) == 3 and not any(worker.is_alive() for worker in workers)
+    for helper in workers - {caller}:
+        helper.join(timeout=60)
+        assert not helper.is_alive()
+    assert len(workers) == 3 and aborts == [True, True]
 
 
 def test_a_batch_runs_under_a_transfer_guard():

@@ -8,6 +8,7 @@ import scipy.optimize
 from jax import lax
 
 from aim_jax import Status, least_squares, solve
+from benchmarks.traps import three_decays
 from tests.helpers import assert_close
 from tests.verdict.test_convergence import opaque
 from tests.verdict.test_fits import noise
@@ -106,15 +107,11 @@ def test_errors_of_a_parabola_over_calendar_years_and_of_empty_bins():
     assert_close(fit.covariance, scipy.optimize.curve_fit(peak, t, counts, [100, 5])[1], rtol=1e-3)
 
 
-def three_decays(p, t, xp):
-    return sum(p[k] * xp.exp(-p[k + 1] * t) for k in (0, 2, 4))
-
-
 def test_what_float32_cannot_resolve_is_not_claimed():
     t, rng = np.float32(T / 5), np.random.default_rng(1)
     truths = np.array([0.2, 1, 0.9, 3, 1.5, 5]) * rng.uniform(0.8, 1.25, (40, 6))
-    y = np.float32(three_decays(truths.T[..., None], t, np) + 1e-4 * noise((40, 30)))
-    residuals = lambda p, y, xp=jnp: three_decays(p, t, xp) - y
+    y = np.float32(three_decays(np, truths.T[..., None], t) + 1e-4 * noise((40, 30)))
+    residuals = lambda p, y, xp=jnp: three_decays(xp, p, t) - y
     fits = least_squares(residuals, truths * rng.uniform(0.7, 1.4, (40, 6)), (y,), in_axes=0)
     assert set(fits.status.tolist()) == {Status.CONVERGED, Status.STALLED}
     for k in np.flatnonzero(fits.converged):
@@ -126,8 +123,8 @@ def test_what_float32_cannot_resolve_is_not_claimed():
 def test_rates_that_have_merged_are_seldom_claimed(x64_off):
     t, rng = np.float32(T), np.random.default_rng(2)
     truths = np.array([1, 0.5, 2, 0.8, 1, 1.2]) * rng.uniform(0.8, 1.25, (300, 6))
-    y = np.float32(three_decays(truths.T[..., None], t, np) + 3e-4 * noise((300, 30)))
-    residuals = lambda p, y, xp=jnp: three_decays(p, t, xp) - y
+    y = np.float32(three_decays(np, truths.T[..., None], t) + 3e-4 * noise((300, 30)))
+    residuals = lambda p, y, xp=jnp: three_decays(xp, p, t) - y
     fits = least_squares(residuals, np.tile([1.0, 1, 1, 2, 1, 3], (300, 1)), (y,), in_axes=0)
     merged = np.flatnonzero(np.diff(np.sort(fits.params[:, 1::2])).min(1) < 0.01)
 

@@ -9,6 +9,9 @@ import numpy as np
 
 from aim_jax._base.trees import Tree
 
+PACKED_ENTRIES = 256  # a larger leaf is worth a kernel of its own
+FUSED_OPERANDS = 8  # XLA computes up to this many scalars, stacked, in one kernel
+
 
 def _storage(leaf: Any) -> Any:
     return np.dtype("int32") if leaf.dtype == bool else leaf.dtype
@@ -20,7 +23,7 @@ class Packing:
     `like` is one problem's tree. Arrays may have leading axes, and `unpack` takes NumPy's too.
     """
 
-    def __init__(self, like: Tree, largest: int, most: float = math.inf) -> None:
+    def __init__(self, like: Tree, largest: int = PACKED_ENTRIES, most: float = math.inf) -> None:
         self.like = like
         self._leaves, self._structure = jax.tree.flatten(like)
         self._groups: list[list[int]] = []
@@ -33,6 +36,18 @@ class Packing:
             if is_small:
                 growing[_storage(leaf)] = group
             group.append(index)
+
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """Of one problem's packed arrays."""
+
+        def shape(group: list[int]) -> jax.ShapeDtypeStruct:
+            first = self._leaves[group[0]]
+            if len(group) == 1:
+                return jax.ShapeDtypeStruct(first.shape, first.dtype)
+            size = sum(self._leaves[index].size for index in group)
+            return jax.ShapeDtypeStruct((size,), _storage(first))
+
+        return list(map(shape, self._groups))
 
     def pack(self, tree: Tree) -> list[Any]:
         leaves = jax.tree.leaves(tree)
@@ -56,3 +71,8 @@ class Packing:
                 part, start = array[..., start : start + like.size], start + like.size
                 leaves[index] = part.reshape(array.shape[:-1] + like.shape).astype(like.dtype)
         return jax.tree.unflatten(self._structure, map(leaves.get, range(len(leaves))))
+
+
+def stacked_scalars(like: Tree) -> Packing:
+    """The packing of a single problem's state, whose many scalars would each take a kernel."""
+    return Packing(like, 1, FUSED_OPERANDS)

@@ -1,0 +1,4 @@
+"""What XLA's CPU compiler needs, and the mathematics does not. None of it reaches another device.
+
+Each piece states the measurement that keeps it.
+"""

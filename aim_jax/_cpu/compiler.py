@@ -1,0 +1,90 @@
+"""Which loops XLA's CPU compiler makes into one kernel, and the options that we give it."""
+
+from typing import Any
+
+import jax
+
+from aim_jax._base import internals
+from aim_jax._traces import jaxprs
+from aim_jax._traces.tracing import Trace
+
+# Earlier versions make one kernel only of a loop that touches under 1 KiB, and take up to eight
+# times as long over problems in turn as in lanes.
+FUSES_LOOPS = jax.__version_info__ >= (0, 12)
+# Lanes read a shared matrix once for all, in one product, which repays them once it outgrows a
+# core's cache. With 2,000 x 100 in float64 they are twice as quick.
+SHARED_MATRIX_BYTES = 2**15
+TINY_OPERATIONS = 2000  # up to here, one problem spends its time between kernels
+SHORT_SUM_BYTES = 2**13  # a longer sum that is not split would lose too many digits
+
+
+def _calls(trace: Trace, prefixes: tuple[str, ...]) -> bool:
+    return jaxprs.contains(trace.plain.jaxpr, lambda eqn: eqn.primitive.name.startswith(prefixes))
+
+
+def has_products(trace: Trace) -> bool:
+    """Whether the objective multiplies by a matrix.
+
+    Under `vmap` that becomes a product of two matrices, which keeps a loop from being one kernel.
+    """
+    return _calls(trace, (internals.PRODUCT,))
+
+
+def _multiplies_matrices(eqn: Any) -> bool:
+    if eqn.primitive.name != internals.PRODUCT:
+        return False
+    return sum(size > 1 for size in eqn.outvars[0].aval.shape) > 1
+
+
+def is_quick_in_turn(trace: Trace, shared_bytes: int) -> bool:
+    """Whether a batch of this objective is quicker in turn than in lanes."""
+    if has_products(trace) and shared_bytes > SHARED_MATRIX_BYTES:
+        return False
+    is_unfused = jaxprs.contains(trace.plain.jaxpr, _multiplies_matrices)
+    return FUSES_LOOPS and not is_unfused and not _calls(trace, internals.UNFUSED)
+
+
+def can_share_cores(trace: Trace) -> bool:
+    """Whether every core may run a batch of this objective at once.
+
+    Before jaxlib 0.11.2, a batched LAPACK call waits for tasks that it has put on XLA's thread
+    pool. If every thread of the pool is in such a call, they all wait for ever.
+    """
+    return jax.__version_info__ >= (0, 11, 2) or not _calls(trace, internals.LAPACK)
+
+
+def options(is_descent_alone: bool = False) -> dict[str, Any]:
+    """The options for a program in lanes.
+
+    The older emitters, which jax 0.11 dropped, compile in half the time. But their kernels for a
+    term's matrices are a third slower, which a program that `is_descent_alone` would feel.
+    """
+    found: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if jax.__version_info__ < (0, 11) and not is_descent_alone:
+        found["xla_cpu_use_fusion_emitters"] = False
+    return found
+
+
+def _whole_sums(cost: jaxprs.Cost) -> dict[str, Any]:
+    """XLA splits a sum of over 32 terms into several kernels. Left whole, it joins the work that
+    feeds it and runs on vectors, which saves a batch of curves of 50 points a quarter of its time.
+    """
+    is_short = cost.largest_bytes <= SHORT_SUM_BYTES
+    return {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if is_short else {}
+
+
+def options_in_turn(cost: jaxprs.Cost) -> dict[str, Any]:
+    """The options for a batch in turn.
+
+    A call to the YNN library would break the kernel up. Level 1 runs about as fast as level 3, and
+    compiles a tenth sooner.
+    """
+    found = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 1}
+    return options() | found | _whole_sums(cost)
+
+
+def options_for_one(cost: jaxprs.Cost, has_few_unknowns: bool, is_long: bool) -> dict[str, Any]:
+    """The options for a single problem. Optimizing a tiny one would only delay its first call."""
+    if has_few_unknowns and cost.operations <= TINY_OPERATIONS:
+        return options() | {"xla_backend_optimization_level": 0}
+    return options() if is_long else {}

@@ -1,0 +1,110 @@
+"""One problem's solve, which every route and every device runs.
+
+A problem descends until it seems done. The certificate then ends nearly all problems, and the
+careful test examines the rest. Either may send a problem back to descend. A problem's status is
+the code of the stage that it wants next.
+"""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from aim_jax._base import trees
+from aim_jax._base.packing import Packing, stacked_scalars
+from aim_jax._descent import state, trip
+from aim_jax._descent.method import MAX_COUNT, Method
+from aim_jax._descent.objective import Objective
+from aim_jax._descent.problem import Problem
+from aim_jax._descent.state import CERTIFYING, RUNNING, TESTING, State
+from aim_jax._errors import covariance
+from aim_jax._results.fit import Fit
+from aim_jax._results.solution import History
+from aim_jax._run.history import Watch, record
+from aim_jax._verdict import careful, certificate
+
+VERDICTS = {CERTIFYING: certificate.certify, TESTING: careful.examine}
+
+Carry = tuple[State, History | None]
+
+
+def stages_of(first: State) -> tuple[int, ...]:
+    """The codes of the stages that such a problem can come to want, in their order."""
+    if first.evidence is None:
+        return (RUNNING,)
+    return (RUNNING, TESTING) if first.evidence.round is None else (RUNNING, CERTIFYING, TESTING)
+
+
+@dataclasses.dataclass(frozen=True)
+class One:
+    """A problem with its own inputs."""
+
+    problem: Problem
+    method: Method
+    inputs: list[Any]
+    watch: Watch = Watch()
+    is_alone: bool = True  # not one of a batch
+
+    def objective(self, magnifier: Array | None) -> Objective:
+        return self.problem.magnified(magnifier).objective(self.inputs)
+
+    def start(self) -> State:
+        return self.problem.start(self.method, self.inputs)
+
+    def advance(self, code: int, before: State) -> State:
+        """The state after one trip of the descent, or after one verdict."""
+        objective = self.objective(before.magnifier)
+        if code != RUNNING:
+            return VERDICTS[code](self.method, objective, before)
+        trial = objective.evaluate_trial(trip.ask(before, objective.feasible))
+        return trip.tell(self.method, objective, before, *trial)
+
+    def finish(self, last: State) -> Any:
+        """A `Solution`, or a `Fit` for a sum of squares or a likelihood."""
+        solution = state.finish(last)
+        if not self.problem.form.has_errors():
+            return solution._replace(params=self.problem.outer(solution.params))
+        objective, is_fixed = self.objective(last.magnifier), self.problem.is_fixed(self.inputs)
+        matrix, stderr = covariance.estimate(objective, solution, is_fixed)
+        params, stderr = (self.problem.outer(x) for x in (solution.params, stderr))
+        return Fit(*solution._replace(params=params), matrix, stderr)
+
+    def _repeat(self, code: int, carry: Carry, max_evals: Any) -> Carry:
+        """Run one stage for as long as the problem wants it."""
+        packing = stacked_scalars(carry[0]) if self.is_alone else Packing(carry[0], 0)
+
+        def is_wanted(now: tuple[Any, History | None]) -> Array:
+            current = packing.unpack(now[0])
+            return (current.status == code) & (current.num_evals < max_evals)
+
+        def advance(now: tuple[Any, History | None]) -> tuple[Any, History | None]:
+            before, history = packing.unpack(now[0]), now[1]
+            after = self.advance(code, before)._replace(magnifier=before.magnifier)
+            if self.watch.progress:
+                self.watch.progress.report(after.num_steps - before.num_steps, after.reported()[1])
+            return packing.pack(after), history and record(history, before, after)
+
+        packed, history = trees.while_loop(is_wanted, advance, (packing.pack(carry[0]), carry[1]))
+        return packing.unpack(packed), history
+
+    def run(self, codes: tuple[int, ...], carry: Carry, max_evals: Any = MAX_COUNT + 1) -> Carry:
+        """Run these stages until the problem wants none of them, or has made `max_evals`."""
+
+        def is_wanted(now: Carry) -> Array:
+            is_among = (min(codes) <= now[0].status) & (now[0].status <= max(codes))
+            return is_among & (now[0].num_evals < max_evals)
+
+        def each_stage(carry: Carry) -> Carry:
+            for code in codes:
+                carry = self._repeat(code, carry, max_evals)
+            return carry
+
+        if len(codes) == 1:
+            return each_stage(carry)
+        return trees.while_loop(is_wanted, each_stage, carry)
+
+    def solve(self) -> Any:
+        """The whole solve, from the start to the `Solution` or `Fit`."""
+        first = self.start()
+        last, history = self.run(stages_of(first), (first, self.watch.blank(first)))
+        return self.finish(last)._replace(history=history)

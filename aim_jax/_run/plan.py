@@ -1,0 +1,46 @@
+"""What a call asks for, apart from its arrays and its objective."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from aim_jax._base.leaves import Skeleton
+from aim_jax._descent.problem import Form, Split
+from aim_jax._run.devices import Placement
+from aim_jax._traces.tracing import Trace
+
+
+class Plan(NamedTuple):
+    """Calls with equal plans and equal traces share their programs."""
+
+    structure: Any  # of the parameters
+    form: Form
+    method: Skeleton
+    axes: tuple[int | None, ...] | None  # for each array given
+    num_rows: int | None  # of the history
+    with_params: bool  # in the history
+    progress: bool
+    lanes: int | None
+    placement: Placement | None
+
+
+def _to_front(array: Any, axis: int) -> Any:
+    return jnp.moveaxis(array, axis, 0)
+
+
+def split_inputs(
+    plan: Plan, arrays: Sequence[Any], to_front: Callable[[Any, int], Any] = _to_front
+) -> Split:
+    """Part the mapped inputs from the shared. `arrays` are those given, and then the constants."""
+    axes = plan.axes or ()
+    pairs = list(zip(arrays, [*axes, *[None] * (len(arrays) - len(axes))], strict=True))
+    return Split(
+        [None if axis is None else to_front(x, axis) for x, axis in pairs],
+        [x if axis is None else None for x, axis in pairs],
+    )
+
+
+def split_types(plan: Plan, trace: Trace) -> Split:
+    """The types of one problem's inputs, parted likewise."""
+    return split_inputs(plan, trace.input_types(), lambda kind, _: kind)

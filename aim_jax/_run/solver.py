@@ -1,0 +1,135 @@
+"""What every route must know about one kind of call, worked out once from its trace and plan."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from aim_jax._base import trees
+from aim_jax._base.flat import num_reals
+from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.products import Forms
+from aim_jax._cpu import compiler
+from aim_jax._descent import squares
+from aim_jax._descent.method import Method
+from aim_jax._descent.problem import Problem
+from aim_jax._descent.state import State
+from aim_jax._run import limits
+from aim_jax._run.history import Watch
+from aim_jax._run.one import stages_of
+from aim_jax._run.plan import Plan, split_types
+from aim_jax._run.schedule import Demands, Schedule
+from aim_jax._traces import forward, jaxprs
+from aim_jax._traces.tracing import Trace
+from aim_jax.inertia._dense import UNROLL_LIMIT
+from aim_jax.inertia._gauss_newton import is_formed
+
+LIVE_SHARE = 4  # fusion and reuse leave about one in this many of the traced intermediates live
+
+
+def _problem(trace: Trace, plan: Plan, method: Method, cost: jaxprs.Cost) -> Problem:
+    count, types = plan.structure.num_leaves, trace.input_types()
+    is_reversible = not trace.has_loop() or forward.has_reverse_mode(trace, types, count)
+    lane_bytes = max(cost.largest_bytes, cost.total_bytes // LIVE_SHARE)
+    if plan.form.loss is not None:
+        lane_bytes *= squares.num_columns(num_reals(types[:count]), trace.outputs[0][0].size)
+    is_uniform = len({x.dtype for x in types[:count]}) == 1 and types[0].dtype.kind == "f"
+    is_flat = is_uniform and count > 1 and num_reals(types[:count]) <= UNROLL_LIMIT
+    is_flat &= method.term.rule == "unit" and not plan.with_params
+    is_flat &= not any(any(x.sharding.spec) for x in types[:count])
+    like = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types[:count]]
+    orders = (1, 2) if trace.is_elementary() else () if is_reversible else (1,)
+    return Problem(
+        trace if is_reversible else forward.by_forward_mode(trace),
+        plan.structure,
+        trace.outputs,
+        plan.form,
+        ForwardMode(known=dict.fromkeys(orders, True)),
+        lane_bytes,
+        shapes=plan.structure.unflatten(like) if is_flat else None,
+        pinned=trace.pinned,
+        is_reversible=is_reversible,
+    )
+
+
+class Solver:
+    """A trace and a plan, as a `Problem` with the measures that schedule it.
+
+    Attributes:
+        types: of one problem's inputs.
+        cost: of the part of one evaluation that differs from problem to problem.
+        like: the shapes of one problem's state.
+        stages: the codes of the stages that a problem can come to want.
+    """
+
+    def __init__(self, trace: Trace, plan: Plan) -> None:
+        self.trace, self.plan, self.types = trace, plan, split_types(plan, trace)
+        self._inputs, count = self.types.merge(), plan.structure.num_leaves
+        varies = [index < count or x is not None for index, x in enumerate(self.types.mapped)]
+        self.cost = jaxprs.cost(trace.jaxpr, varies)
+        # The method's numbers are traced, so any will do for the shapes.
+        method = self.method([1] * sum(slot is not None for slot in plan.method.slots))
+        self.problem = _problem(trace, plan, method, self.cost)
+        self.like: State = jax.eval_shape(lambda x: self.problem.start(method, x), self._inputs)
+        self.stages, self.num_unknowns = stages_of(self.like), num_reals(self.like.direction)
+        own_bytes, shared_bytes = map(trees.num_bytes, self.types)
+        self.demands = Demands(
+            trees.num_bytes(self.like) + own_bytes,
+            self.problem.lane_bytes,
+            shared_bytes,
+            plan.form.loss is not None,
+            len(self.stages) > 1,
+            compiler.is_quick_in_turn(trace, shared_bytes),
+        )
+        has_covariance = plan.form.has_errors() and is_formed(self.like.direction)
+        self._bytes_each = (
+            has_covariance * self.num_unknowns**2 * self.like.grad_norm.dtype.itemsize,
+            Watch(plan.num_rows, plan.with_params).num_bytes(self.like),
+            method.term.optional_bytes(self.like.point.params),
+        )
+
+    def method(self, numbers: list[Any]) -> Method:
+        """The settings with these numbers, and with the term in the form that suits the cost."""
+        method, params = (
+            self.plan.method.fill(numbers),
+            self._inputs[: self.plan.structure.num_leaves],
+        )
+        num_data = sum(kind.size for kind in self._inputs)
+        return method._replace(term=method.term.suited_to(params, self.cost.operations, num_data))
+
+    def problem_for(self, chosen: Schedule) -> Problem:
+        """The problem, with its matrices formed as suits this schedule's device and mapping."""
+        is_fused = chosen.is_cpu and not chosen.lanes and self.demands.is_quick_in_turn
+        is_looped = is_fused and self.plan.axes is not None and compiler.has_products(self.trace)
+        return dataclasses.replace(self.problem, forms=Forms(chosen.is_cpu, is_looped))
+
+    def needs(self, size: int, num_live: int) -> list[limits.Need]:
+        """The memory that this host needs for a batch, with `num_live` problems under way."""
+        share = self.plan.placement.local_share() if self.plan.placement else 1
+        size, num_live = math.ceil(share * size), math.ceil(share * num_live)
+        covariance, history, term = self._bytes_each
+        return limits.needs(size * covariance, size * history, num_live * term)
+
+    def narrowed(self, arrays: list[Any]) -> list[Any]:
+        """The inputs, with NumPy's arrays in the dtypes that were traced.
+
+        Left to narrow an array itself, JAX keeps the copy, and uses it after the array has changed
+        or x64 has been turned on.
+        """
+        return [
+            x.astype(kind.dtype, copy=False) if isinstance(x, np.ndarray) else x
+            for x, kind in zip(arrays, self._inputs, strict=True)
+        ]
+
+    def cpu_options(self, is_in_turn: bool = True) -> dict[str, Any]:
+        """The CPU compiler's options for this kind of call."""
+        if self.plan.axes is None:
+            is_small = self.num_unknowns <= UNROLL_LIMIT
+            return compiler.options_for_one(self.cost, is_small, self.trace.is_long())
+        if is_in_turn and self.demands.is_quick_in_turn:
+            return compiler.options_in_turn(self.cost)
+        return compiler.options(
+            is_descent_alone=not (self.demands.has_tests or self.demands.is_fit)
+        )
