@@ -5,6 +5,8 @@ import hypothesis
 import jax
 import pytest
 
+from aim_jax._cpu import compiler
+
 os.environ["MPLBACKEND"] = "agg"
 
 # Most of the suite's time is compilation, which these flags cut severalfold. They are read once,
@@ -17,6 +19,7 @@ with pytest.MonkeyPatch.context() as patch:
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
     jax.numpy.ones(1).block_until_ready()
+compiler.LEVEL_IN_TURN = 0  # it would override that flag
 
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few cycles
 

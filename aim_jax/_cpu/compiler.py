@@ -15,6 +15,7 @@ FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 # core's cache. With 2,000 x 100 in float64 they are twice as quick.
 SHARED_MATRIX_BYTES = 2**15
 TINY_OPERATIONS = 2000  # up to here, one problem spends its time between kernels
+LEVEL_IN_TURN = 1  # of optimization; it runs about as fast as 3, and compiles a tenth sooner
 SHORT_SUM_BYTES = 2**13  # a longer sum that is not split would lose too many digits
 
 
@@ -74,12 +75,11 @@ def _whole_sums(cost: jaxprs.Cost) -> dict[str, Any]:
 
 
 def options_in_turn(cost: jaxprs.Cost) -> dict[str, Any]:
-    """The options for a batch in turn.
-
-    A call to the YNN library would break the kernel up. Level 1 runs about as fast as level 3, and
-    compiles a tenth sooner.
-    """
-    found = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 1}
+    """The options for a batch in turn. A call to the YNN library would break the kernel up."""
+    found = {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_backend_optimization_level": LEVEL_IN_TURN,
+    }
     return options() | found | _whole_sums(cost)
 
 

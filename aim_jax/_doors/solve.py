@@ -58,7 +58,8 @@ def solve(
         eta, acceptance: as in `scale_by_aim_linesearch`.
         history: True records each step in `Solution.history`; "params" adds the iterates.
         progress: show a tqdm bar.
-        lanes: how many problems of a batch each device keeps live. None suits the backend.
+        lanes: how many problems of a batch each device evaluates at once. None suits the device,
+            and may take them one after another.
         devices: a list of devices, or a mesh, to spread a batch over. A batch that is already
             sharded is solved where it lies.
         threads: the most threads for a batch on one CPU device. None uses every core allowed.

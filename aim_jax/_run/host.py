@@ -142,14 +142,14 @@ class Driver:
 
     def _choose(self, status: np.ndarray, is_last: bool, has_tested: bool) -> tuple[int, Any]:
         """The stage to run next, and the slots for it. `is_last` says that the backlog is empty."""
-        if is_last or not self._schedule.lanes:
+        if is_last:
             # The slowest problem sets the time, so none may wait long for its test.
             codes = (TESTING, CERTIFYING, RUNNING) if has_tested else (RUNNING, CERTIFYING, TESTING)
             for code in (*codes, ENDED):
                 if len(chosen := wants(status, code).nonzero()[0]):
                     break
             return code, chosen
-        # Otherwise the stage that most slots want wastes the fewest lanes.
+        # Otherwise the stage that most slots want wastes the fewest calls and lanes.
         waiting = {code: wants(status, code).nonzero()[0] for code in self._program_of}
         code, chosen = max(waiting.items(), key=lambda item: len(item[1]))
         lanes = self._schedule.lanes_for(code)

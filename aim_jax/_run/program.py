@@ -5,10 +5,9 @@ from typing import Any
 
 import jax
 
-from aim_jax._base import internals
 from aim_jax._descent.state import CERTIFYING
 from aim_jax._run import devices, pure, staged
-from aim_jax._run.plan import Plan, split_inputs
+from aim_jax._run.plan import Plan
 from aim_jax._run.solver import Solver
 from aim_jax._traces.tracing import Recent, Trace
 
@@ -18,6 +17,7 @@ class Program:
 
     def __init__(self, trace: Trace, plan: Plan) -> None:
         self._solver, self._compiled = Solver(trace, plan), Recent()
+        self._staged = staged.Staged(self._solver)
         # The host driver keeps no history, and its arrays pass through NumPy.
         self._suits_host = not (plan.num_rows or plan.placement) and trace.suits_numpy()
         if plan.axes is None:
@@ -46,13 +46,11 @@ class Program:
         """The `Solution` or `Fit`. `is_jitted` says that the user has jitted the objective."""
         solver, everything = self._solver, arrays + numbers
         if self._suits_host and devices.is_concrete(everything):
-            inputs = split_inputs(solver.plan, arrays, devices.rows_first)
-            if (size := inputs.size()) != 0:
-                chosen = staged.schedule_for(solver, is_cpu, size)
-                rest = devices.committed_sharding(arrays), is_jitted and size is None
-                make = functools.partial(staged.Staged, solver, chosen, numbers, *rest)
-                key = chosen, *rest, *map(internals.plain_type, numbers)
-                return self._compiled.get_or_make(key, make)(inputs, numbers, max_threads)
+            if solver.plan.axes is None:
+                return self._staged.solve_one(arrays, numbers, is_cpu, is_jitted)
+            pairs = zip(arrays, solver.plan.axes, strict=False)
+            if all(axis is None or x.shape[axis] for x, axis in pairs):
+                return self._staged.solve_batch(arrays, numbers, is_cpu, max_threads)
         target = is_cpu, devices.is_traced(everything)
         program = self._compiled.get_or_make(target, functools.partial(self._pure, *target))
         return program(solver.narrowed(arrays), numbers)

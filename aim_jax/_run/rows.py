@@ -66,7 +66,7 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
         return directly()
     held = [np.asarray(x) if devices.fits_numpy(x) else x for x in leaves]
     held = [x[None] if size is None else x for x in held]
-    types = [jax.typeof(jax.ShapeDtypeStruct(x.shape[1:], x.dtype)) for x in held]
+    types = [jax.typeof(jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x))) for x in held]
     trace, constants = tracing.trace(
         lambda row: function(jax.tree.unflatten(structure, row)), types, 0
     )

@@ -18,6 +18,8 @@ SHARED_BYTES_FACTOR = 4
 # Stragglers are gathered into blocks this many times narrower than the full width. Under the
 # default test they are few and slow: a blank curve can take a hundred times the usual evaluations.
 NARROWING, NARROWING_WITH_TESTS = 64, 256
+# Under `vmap`, a Hessian takes an evaluation's memory for each unknown. Above this, it is looped.
+CPU_HESSIAN_BYTES, FULL_WIDTH_HESSIAN_BYTES = 2**23, 2**31
 SIZE_STEP = 16  # the host driver has a program for each power of this, so that few lanes are spare
 
 
@@ -60,6 +62,11 @@ class Schedule(NamedTuple):
     def width(self) -> int:
         """The most problems that are evaluated at once."""
         return self.slots if self.has_full_width else max(self.lanes, 1)
+
+    def has_room_for(self, hessian_bytes: int) -> bool:
+        """Whether each lane may hold so many bytes for all its Hessian's products at once."""
+        most = FULL_WIDTH_HESSIAN_BYTES if self.has_full_width else CPU_HESSIAN_BYTES
+        return self.width() * hessian_bytes <= most
 
     def trips_for(self, max_evals: Array, num_problems: Array) -> Array:
         """The trips in lanes in which so many problems make about `max_evals` in all."""
@@ -106,7 +113,8 @@ def for_host(demands: Demands, is_cpu: bool, lanes: int | None, size: int) -> Sc
     rounded = SIZE_STEP
     while rounded < size:
         rounded *= SIZE_STEP
-    return _choose(demands, is_cpu, lanes, rounded, HOSTED)
+    # Slots are refilled, so the caller's lanes can be all the problems that are under way.
+    return _choose(demands, is_cpu, lanes, rounded, HOSTED._replace(blocks=1) if lanes else HOSTED)
 
 
 def for_pure(demands: Demands, is_cpu: bool, lanes: int | None, size: int) -> Schedule:

@@ -29,10 +29,15 @@ from aim_jax.inertia._gauss_newton import is_formed
 LIVE_SHARE = 4  # fusion and reuse leave about one in this many of the traced intermediates live
 
 
+def _live_bytes(cost: jaxprs.Cost) -> int:
+    """The memory that the intermediates of one evaluation take."""
+    return max(cost.largest_bytes, cost.total_bytes // LIVE_SHARE)
+
+
 def _problem(trace: Trace, plan: Plan, method: Method, cost: jaxprs.Cost) -> Problem:
     count, types = plan.structure.num_leaves, trace.input_types()
     is_reversible = not trace.has_loop() or forward.has_reverse_mode(trace, types, count)
-    lane_bytes = max(cost.largest_bytes, cost.total_bytes // LIVE_SHARE)
+    lane_bytes = _live_bytes(cost)
     if plan.form.loss is not None:
         lane_bytes *= squares.num_columns(num_reals(types[:count]), trace.outputs[0][0].size)
     is_uniform = len({x.dtype for x in types[:count]}) == 1 and types[0].dtype.kind == "f"
@@ -101,8 +106,11 @@ class Solver:
 
     def problem_for(self, chosen: Schedule) -> Problem:
         """The problem, with its matrices formed as suits this schedule's device and mapping."""
-        is_fused = chosen.is_cpu and not chosen.lanes and self.demands.is_quick_in_turn
-        is_looped = is_fused and self.plan.axes is not None and compiler.has_products(self.trace)
+        if chosen.lanes:
+            is_looped = not chosen.has_room_for(self.num_unknowns * _live_bytes(self.cost))
+        else:
+            is_fused = chosen.is_cpu and self.demands.is_quick_in_turn and bool(self.plan.axes)
+            is_looped = is_fused and compiler.has_products(self.trace)
         return dataclasses.replace(self.problem, forms=Forms(chosen.is_cpu, is_looped))
 
     def needs(self, size: int, num_live: int) -> list[limits.Need]:

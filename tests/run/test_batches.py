@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import aim_jax
 from aim_jax import Status, solve
+from aim_jax._cpu import compiler
 from aim_jax._cpu.simd import map_last
 from benchmarks import workloads
 from benchmarks.workloads import rosenbrock
@@ -157,7 +158,10 @@ def test_float32_defaults_end_where_float64_would(name):
     assert np.all(gaps < 1e-3 * np.linalg.norm(wide.params, axis=1))
 
 
-def test_a_given_gtol_is_pursued_below_the_parameters_rounding():
+def test_a_given_gtol_is_pursued_below_the_parameters_rounding(monkeypatch):
+    # Without fused multiply-adds, the rounding of this gradient is itself above the tolerance.
+    monkeypatch.setattr(compiler, "LEVEL_IN_TURN", 1)
+
     def rank_one(x):  # ARGLINB, from CUTEst
         return jnp.sum((jnp.arange(1, 101) * (jnp.arange(1, 51) @ x) - 1) ** 2)
 

@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aim_jax import least_squares
+from aim_jax._cpu import compiler
 from tests.helpers import assert_close, num_compilations
 from tests.verdict.test_fits import noise
 
@@ -55,7 +56,7 @@ def test_a_batch_of_any_size_shares_the_program_and_is_read_as_it_goes(tmp_path)
     fit = lambda y: least_squares(wide, START, (y,), in_axes=(None, 0), threads=1)
     np.save(tmp_path / "y.npy", noise((4000, 2000)))
     stored = np.load(tmp_path / "y.npy", mmap_mode="r")
-    fit(stored[:50])
+    fit(stored[:50]), fit(stored[:2])  # lanes have a narrower program for up to 16 problems
     assert num_compilations(lambda: [fit(stored[:size]) for size in (1, 7, 333)]) == 0
     tracemalloc.start()
     fits, peak = fit(stored), tracemalloc.get_traced_memory()[1]
@@ -90,3 +91,5 @@ def test_a_first_call_compiles_few_kernels_and_few_copies_of_the_model(call, tmp
     # Each copy of the model computes its tanh once, so far as the compiler cannot merge them.
     copies = len(re.findall(r"^%?\S+ .*\{\n(?:  .*\n)*?  .* tanh\(", read("after"), re.M))
     assert 0 < kernels <= CALLS[call][0] and 0 < copies <= CALLS[call][1]
+    if compiler.FUSES_LOOPS:
+        assert read("after").count("xla_cpu_small_call") >= read("after").count(" while(")

@@ -1,0 +1,51 @@
+"""The compilers' estimates for an A100 and a TPU v5e. Nothing runs on either."""
+
+import importlib.util
+import statistics
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from benchmarks.accelerators import compilers, contests, costs, waste
+from benchmarks.measure import print_table
+
+ROUNDS = 3  # of compilation, for the median of its time
+MIB = 2**20
+
+
+def _row(what: str, ours: float, theirs: float) -> list[str]:
+    return [what, f"{ours:,.1f}", f"{theirs:,.1f}", f"{ours / theirs:.2f}"]
+
+
+def _rows(target: str, contest: contests.Contest, trips: list[int], batch: Any) -> Iterator[Any]:
+    mesh, in_cycles = compilers.mesh_of(target), target != "A100"
+    rounds = [[compilers.compile_for(mesh, x, batch) for x in contest] for _ in range(ROUNDS)]
+    found = [costs.read(compiled.text, in_cycles) for compiled in rounds[0]]
+    unit, name = (1000, "kilocycles") if in_cycles else (MIB, "MiB moved")
+    yield _row("trips of the slowest problem", *trips)
+    yield _row(f"a trip, {name}", *(x.trip / unit for x in found))
+    yield _row(
+        f"the batch, {name}", *(x.of_batch(n) / unit for x, n in zip(found, trips, strict=True))
+    )
+    yield _row("scratch memory, MiB", *(max(x.scratch_bytes, 1) / MIB for x in rounds[0]))
+    seconds = [statistics.median(x.cpu_seconds for x in each) for each in zip(*rounds, strict=True)]
+    yield _row("compilation, CPU seconds", *seconds)
+
+
+def run() -> None:
+    if not all(map(importlib.util.find_spec, ("libtpu", "jax_cuda13_plugin"))):
+        sys.exit('The compilers are missing. In a new environment, pip install ".[accelerators]".')
+    print(f"jax {jax.__version__}, {contests.SIZE:,} problems in float32. These are estimates.")
+    batch = contests.images()
+    for name, contest in contests.CONTESTS.items():
+        trips = [int(jax.jit(function)(batch)[-1].max()) for function in contest]
+        for target in compilers.TARGETS:
+            header = ["", "ours", "Optimistix", "ours over its"]
+            print_table(f"{target}: {name}", header, _rows(target, contest, trips, batch))
+    counted = {"a long tail": waste.with_a_long_tail, "one blank in fifty": waste.with_blanks}
+    rows = ([name, f"{count(contests.SIZE):.2f}"] for name, count in counted.items())
+    print_table(
+        "Evaluations, counted on a CPU with the same schedule", ["", "made over needed"], rows
+    )

@@ -1,0 +1,44 @@
+"""The real compilers of an A100 and a TPU, with no device. `.ci/run` shows how to run these."""
+
+import functools
+import importlib.util
+import re
+
+import pytest
+
+from benchmarks.accelerators import compilers, contests, costs, isolation
+
+pytestmark = [
+    pytest.mark.skipif(
+        not (isolation.is_isolated() and importlib.util.find_spec("libtpu")),
+        reason="needs the extra `accelerators`, and benchmarks.accelerators.isolation",
+    ),
+    pytest.mark.parametrize("target", compilers.TARGETS),
+]
+
+
+def compiled(target, name):
+    mesh, batch = compilers.mesh_of(target), contests.images()
+    programs = [compilers.compile_for(mesh, x, batch) for x in contests.CONTESTS[name]]
+    return programs, [costs.read(x.text, in_cycles=target != "A100") for x in programs]
+
+
+def test_a_trip_of_solve_is_at_full_width_and_near_the_peers(target):
+    _, (ours, theirs) = compiled(target, "to a tolerance")
+    assert theirs.trip / 2 < ours.trip < 1.8 * theirs.trip
+    assert ours.rest < 3 * ours.trip
+
+
+def test_a_trip_of_least_squares_is_cheaper_than_the_peers_in_about_its_memory(target):
+    programs, (ours, theirs) = compiled(target, "fits, ours with errors")
+    assert theirs.trip / 4 < ours.trip < 0.6 * theirs.trip
+    assert ours.rest < 10 * ours.trip
+    assert programs[0].scratch_bytes < (1.5 if target == "A100" else 1) * programs[1].scratch_bytes
+
+
+def test_a_sharded_batch_needs_no_communication(target):
+    mesh = compilers.mesh_of(target, 4)
+    solve = functools.partial(contests.our_minima, devices=mesh)
+    text = compilers.compile_for(mesh, solve, contests.images()).text
+    assert f"f32[{contests.SIZE // 4},5,5]" in text
+    assert not re.search("all-reduce|all-gather|all-to-all|collective-permute", text)
