@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.products import Forms
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.problem import Problem, Split
 from aim_jax._results.solution import Solution
@@ -47,7 +48,9 @@ def _row(inputs: Split, index: int) -> list[Any]:
 
 
 def _problem(function: Callable[..., Any], plan: Plan, inputs: list[Any], checks: Any) -> Problem:
-    problem = _Checked(function, plan.structure, None, plan.form, ForwardMode(), checks=checks)
+    # Under `vmap`, the user's function would see tracers where it may expect numbers.
+    options: dict[str, Any] = {"forms": Forms(one_at_a_time=True), "checks": checks}
+    problem = _Checked(function, plan.structure, None, plan.form, ForwardMode(), **options)
     x0, feasible = problem.x0(inputs), problem.feasible(inputs)
     outputs = problem.call(x0 if feasible is None else feasible.clip(x0), inputs)
     return dataclasses.replace(problem, outputs=jax.tree.map(jnp.asarray, outputs))
