@@ -20,7 +20,7 @@ from aim_jax._run.block import Block
 from aim_jax._run.history import Watch
 from aim_jax._run.one import One, stages_of
 from aim_jax._run.schedule import Schedule
-from aim_jax._run.slots import ENDED, FRESH, Codes, Queue, Slots, queue_for, wants
+from aim_jax._run.slots import ENDED, FREE, FRESH, Codes, Queue, Slots, queue_for, wants
 
 NOWHERE = 2**31 - 1  # past the end of any array, so that writes to it are dropped
 LAGGARDS = 4  # a block stops when one lane in this many is running, unless it is the only one
@@ -45,16 +45,16 @@ class InLanes:
         inputs = Split(rows, self.inputs.shared)
         return Block(self.problem, self.method, inputs, self.schedule.is_cpu)
 
-    def solve(self, watch: Watch) -> Any:
-        """The solution of every problem."""
+    def solve(self, watch: Watch, count: Any = MAX_COUNT) -> Any:
+        """The solutions, with a row for each slot. Only the first `count` problems are solved."""
         like, size, axes = self.packing.like, self.schedule.slots, trees.varying_axes(self.inputs)
-        states, status = (
-            trees.blank_rows(self.packing.shapes(), size),
-            jnp.full(size, FRESH, "int32"),
+        order = jnp.arange(size, dtype="int32")
+        status = jnp.where(order < count, FRESH, jnp.int32(FREE))
+        first = Slots(
+            trees.blank_rows(self.packing.shapes(), size), status, watch.blank(like, size)
         )
-        first = trees.vary(Slots(states, status, watch.blank(like, size)), axes)
-        last = self.run_to_end(first, watch, may_start=True)
-        everyone = Queue(jnp.arange(size, dtype="int32"), jnp.int32(size))
+        last = self.run_to_end(trees.vary(first, axes), watch, may_start=True)
+        everyone = Queue(order, jnp.minimum(count, jnp.int32(size)))
         blank = trees.vary(trees.blank_rows(self.problem.like_solution(like), size), axes)
         return self.finish(last, everyone, blank, lambda x: x)._replace(history=last.history)
 

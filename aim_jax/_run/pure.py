@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from aim_jax._base import trees
@@ -43,23 +44,28 @@ def _solve_batch(
     """The solution of every problem. The memory in use is that of one chunk of slots."""
     size = inputs.size() or 0
 
-    def solve(rows: list[Any]) -> Any:
-        return mapping(solver, method, Split(rows, inputs.shared), chosen).solve(watch)
+    def over(rows: list[Any]) -> Any:
+        return mapping(solver, method, Split(rows, inputs.shared), chosen)
 
     if not chosen.lanes or size == chosen.slots:
-        return solve(inputs.mapped)
+        return over(inputs.mapped).solve(watch)
 
     def solve_chunk(now: tuple[Any, Any]) -> tuple[Any, Any]:
-        # A slice is clamped to the batch, so the last chunk may repeat a few problems.
+        # Chunks are counted from the batch's end. The one that would overhang its start is moved
+        # in and goes first, so that the next overwrites the rows of the slots that it leaves free.
         index, solutions = now
-        start = index * chosen.slots
+        stop = size - (num_chunks - 1 - index) * chosen.slots
+        start = jnp.maximum(stop - chosen.slots, 0)
         read = functools.partial(lax.dynamic_slice_in_dim, slice_size=chosen.slots)
-        found = solve(jax.tree.map(lambda x: read(x, start), inputs.mapped))
+        found = over(jax.tree.map(lambda x: read(x, start), inputs.mapped)).solve(
+            watch, stop - start
+        )
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return index + 1, jax.tree.map(write, solutions, found)
 
+    num_chunks = math.ceil(size / chosen.slots)
     first = trees.vary(_blank_solutions(solver, watch, size), trees.varying_axes(inputs))
-    return trees.count_loop(math.ceil(size / chosen.slots), solve_chunk, first)
+    return trees.count_loop(num_chunks, solve_chunk, first)
 
 
 def solve(solver: Solver, targets: tuple[bool, ...], arrays: list[Any], numbers: list[Any]) -> Any:

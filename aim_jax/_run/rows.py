@@ -13,7 +13,7 @@ from aim_jax._cpu import compiler
 from aim_jax._descent.problem import Split
 from aim_jax._descent.state import RUNNING
 from aim_jax._run import devices, host
-from aim_jax._run.schedule import ACCELERATOR_MAX_LANES, SIZE_STEP, Schedule
+from aim_jax._run.schedule import SIZE_STEP, Schedule, rounded_up
 from aim_jax._run.slots import ENDED, FRESH, Codes, Queue, Slots
 from aim_jax._traces import tracing
 
@@ -76,7 +76,7 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
     inputs, platform = devices.bring_together(held + constants, [0] * len(held), None)
     is_cpu, sharding = platform == "cpu", devices.committed_sharding(inputs)
     slots = max(CHUNK_BYTES // max(trees.num_bytes((types, trace.outputs)), 1), 1)
-    slots = 1 if size is None else min(slots, CPU_MAX_SLOTS if is_cpu else ACCELERATOR_MAX_LANES)
+    slots = 1 if size is None else min(slots, CPU_MAX_SLOTS if is_cpu else rounded_up(size))
     plan = Schedule(slots, min(slots, SIZE_STEP) if is_cpu else slots, False, is_cpu)
     driver = _drivers.get_or_make(
         (trace, plan, sharding), lambda: _driver(trace, len(held), plan, sharding)
@@ -87,7 +87,7 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
 
 
 def reshaped(tree: Any, rank: int, lead: Sequence[int]) -> Any:
-    """With `lead` for the first `rank` axes of each array. Those at hand compile nothing."""
+    """With `lead` for the first `rank` axes of each array. Those on a CPU compile nothing."""
 
     def reshape(x: Any) -> Any:
         if not hasattr(x, "shape") or x.shape[:rank] == tuple(lead):

@@ -48,6 +48,8 @@ HOSTED, PURE = Capacity(2**23, 16, 1024), Capacity(2**26, 64, 1)
 
 
 class Schedule(NamedTuple):
+    """How a batch is mapped. A block is the problems that one `vmap` evaluates together."""
+
     slots: int  # problems that are under way at once
     lanes: int  # of a gathered block; 0 to take the problems in turn
     has_full_width: bool  # a stage that most slots want runs on them all
@@ -73,7 +75,7 @@ class Schedule(NamedTuple):
         return jnp.maximum(max_evals // jnp.maximum(num_problems, self.lanes), 1)
 
     def lanes_for(self, code: int) -> int:
-        """Of a gathered block in this stage. Curvature takes more of a CPU's cache."""
+        """The lanes of a gathered block in this stage. Curvature takes more of a CPU's cache."""
         share = 1 if self.has_full_width else {CERTIFYING: 2, TESTING: 4}.get(code, 1)
         return max(self.lanes // share, min(self.lanes, 16), 1)
 
@@ -108,17 +110,25 @@ def _choose(
     return Schedule(slots, narrow if slots > 4 * narrow else slots, True, is_cpu)
 
 
-def for_host(demands: Demands, is_cpu: bool, lanes: int | None, size: int) -> Schedule:
-    """The host driver's schedule, which batches of many sizes share."""
+def rounded_up(size: int) -> int:
+    """The least power of `SIZE_STEP` that holds so many problems."""
     rounded = SIZE_STEP
     while rounded < size:
         rounded *= SIZE_STEP
+    return rounded
+
+
+def for_host(demands: Demands, is_cpu: bool, lanes: int | None, size: int) -> Schedule:
+    """The host driver's schedule, which batches of many sizes share."""
     # Slots are refilled, so the caller's lanes can be all the problems that are under way.
-    return _choose(demands, is_cpu, lanes, rounded, HOSTED._replace(blocks=1) if lanes else HOSTED)
+    capacity = HOSTED._replace(blocks=1) if lanes else HOSTED
+    return _choose(demands, is_cpu, lanes, rounded_up(size), capacity)
 
 
 def for_pure(demands: Demands, is_cpu: bool, lanes: int | None, size: int) -> Schedule:
-    """A pure program's schedule, which cuts the batch into chunks of equal size."""
+    """A pure program's schedule, which takes the batch one chunk of slots at a time."""
     found = _choose(demands, is_cpu, lanes, size, PURE)
-    slots = math.ceil(size / math.ceil(size / found.slots))
+    slots = min(found.slots, size)
+    if found.has_full_width:  # a last chunk that was half empty would all be left to narrow blocks
+        slots = math.ceil(size / math.ceil(size / slots))
     return found._replace(slots=slots, lanes=min(found.lanes, slots))

@@ -21,7 +21,7 @@ from aim_jax._run.history import Watch
 from aim_jax._run.lanes import InLanes
 from aim_jax._run.one import One, stages_of
 from aim_jax._run.schedule import Schedule
-from aim_jax._run.slots import ENDED, FRESH, Codes, Queue, Slots, wants
+from aim_jax._run.slots import ENDED, FREE, FRESH, Codes, Queue, Slots, wants
 
 MOST_WASTE = 2  # a stage keeps the full width only while it makes this many times the work needed
 FEW_LEFT = 32  # and while over one slot in this many wants it
@@ -45,8 +45,8 @@ class AtFullWidth:
         """Few problems want the careful test after a certificate, so then it is only gathered."""
         return stages_of(self.packing.like)[:2]
 
-    def solve(self, watch: Watch) -> Any:
-        """The solution of every problem."""
+    def solve(self, watch: Watch, count: Any = MAX_COUNT) -> Any:
+        """The solutions, with a row for each slot. Only the first `count` problems are solved."""
         like, codes = self.packing.like, self._wide_stages()
 
         def is_worth_a_round(now: Slots) -> Array:
@@ -57,16 +57,14 @@ class AtFullWidth:
                 now = self._run_stage(code, now, MAX_COUNT)
             return now
 
-        states = self._block.each(One.start)
-        slots = Slots(
-            self.packing.pack(states), states.status, watch.blank(like, len(states.status))
-        )
+        states, history = self._block.each(One.start), watch.blank(like, self.schedule.slots)
+        status = jnp.where(jnp.arange(self.schedule.slots) < count, states.status, FREE)
+        slots = Slots(self.packing.pack(states), status, history)
         slots = trees.vary(slots, trees.varying_axes(self.inputs))
-        slots = (
-            trees.while_loop(is_worth_a_round, play_round, slots)
-            if codes[1:]
-            else play_round(slots)
-        )
+        if codes == (RUNNING,):
+            slots = play_round(slots)
+        else:
+            slots = trees.while_loop(is_worth_a_round, play_round, slots)
         if watch.progress:
             watch.progress.report(wants(slots.status, ENDED).sum())
         if self.schedule.lanes < self.schedule.slots or codes != stages_of(like):

@@ -17,8 +17,8 @@ from tests.helpers import assert_close, bowl, num_compilations
 from tests.verdict.test_fits import noise
 
 T, START = np.linspace(0, 4, 12), np.array([2.0, 2.0])
-TRUTHS = np.random.default_rng(0).uniform(0.5, 3, (2, 300, 1))
-CURVES = TRUTHS[0] * np.exp(-T / TRUTHS[1]) + 0.02 * noise((300, 12))
+TRUTHS = np.random.default_rng(0).uniform(0.5, 3, (2, 301, 1))
+CURVES = TRUTHS[0] * np.exp(-T / TRUTHS[1]) + 0.02 * noise((301, 12))
 CURVES[7], CURVES[100] = np.nan, 0  # one that fails, and one that needs the careful test
 
 
@@ -43,7 +43,7 @@ def assert_same_fits(got, wanted):
 @pytest.fixture(scope="module")
 def plain():
     found = fitted(CURVES)
-    assert found.converged.sum() >= 298 and found.status[7] == aim_jax.Status.NONFINITE
+    assert found.converged.sum() >= 299 and found.status[7] == aim_jax.Status.NONFINITE
     return found
 
 
@@ -53,6 +53,7 @@ ROUTES = {
     "lanes": lambda y: fitted(y, lanes=8),
     "full width": lambda y: fitted(y, lanes=256),
     "full width, jitted, in two chunks": jax.jit(lambda y: fitted(y, lanes=256)),
+    "lanes, jitted, in three chunks": jax.jit(lambda y: fitted(y, lanes=2)),
 }
 
 
