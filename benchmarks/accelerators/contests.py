@@ -9,11 +9,11 @@ import numpy as np
 import optimistix
 
 import aim_jax
-from benchmarks import peers, spots
+from benchmarks import spots
 
 SIZE = 65_536
 GTOL = 1.0  # of the sum of squares: about 1e-4 of the first gradient, and in float32's reach
-FIT_TOLERANCE, MAX_EVALS = 1e-4, 300  # of Optimistix
+TOLERANCE, MAX_EVALS = 1e-4, 300  # of Optimistix
 GRIDS, START = tuple(map(np.float32, spots.grids(7))), np.float32(spots.START)
 
 
@@ -40,7 +40,10 @@ def our_minima(y: Any, **options: Any) -> Any:
 
 
 def their_minimum(y: Any) -> Any:
-    return peers.optimistix_bfgs(misfit, jnp.asarray(START), (y,), GTOL, MAX_EVALS)
+    """By its own stopping test. Held to `GTOL`, its search stalls on a few, and the batch waits."""
+    solver, start = optimistix.BFGS(TOLERANCE, TOLERANCE), jnp.asarray(START)
+    found = optimistix.minimise(misfit, solver, start, y, max_steps=MAX_EVALS, throw=False)
+    return found.value, found.stats["num_steps"]
 
 
 def our_fits(y: Any) -> Any:
@@ -49,7 +52,7 @@ def our_fits(y: Any) -> Any:
 
 
 def their_fit(y: Any) -> Any:
-    solver, start = optimistix.LevenbergMarquardt(FIT_TOLERANCE, FIT_TOLERANCE), jnp.asarray(START)
+    solver, start = optimistix.LevenbergMarquardt(TOLERANCE, TOLERANCE), jnp.asarray(START)
     found = optimistix.least_squares(residuals, solver, start, y, max_steps=MAX_EVALS, throw=False)
     return found.value, found.stats["num_steps"]
 

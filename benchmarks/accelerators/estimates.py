@@ -47,5 +47,5 @@ def run() -> None:
     counted = {"a long tail": waste.with_a_long_tail, "one blank in fifty": waste.with_blanks}
     rows = ([name, f"{count(contests.SIZE):.2f}"] for name, count in counted.items())
     print_table(
-        "Evaluations, counted on a CPU with the same schedule", ["", "made over needed"], rows
+        "Evaluations, counted on a CPU with the same schedule", ["", "made over num_evals"], rows
     )
