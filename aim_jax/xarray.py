@@ -1,6 +1,7 @@
 """Fitting every curve of a labelled cube, in memory or on Dask. Needs the `xarray` extra."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from aim_jax._base import internals, prefixes
 from aim_jax._base.checks import check_call, import_extra
+from aim_jax._call import coordinates
 from aim_jax._descent.method import DEFAULT_MAX_STEPS
 from aim_jax._doors import fit_curves as door
 from aim_jax._doors.least_squares import checked_squares
@@ -28,12 +30,18 @@ class _Block:
 
     model: Callable[..., Any]
     guess: Callable[..., Any] | None
-    names: list[str]
+    dtypes: dict[str, np.dtype]  # of each parameter, by its name
     x: Any
     rank: int
     is_x64: bool
+    is_lazy: bool
     structure: Any  # of the arrays that follow y: sigma, the starts, and the bounds
     options: dict[str, Any]
+
+    def output_dtypes(self) -> list[Any]:
+        """Those of each parameter and its error, and then of the `_RESULTS`."""
+        real = np.float64 if self.is_x64 else np.float32
+        return [*(x for x in self.dtypes.values() for _ in range(2)), real, real, np.int32, bool]
 
     def __call__(self, y: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         sigma, starts, bounds = self.structure.unflatten(arrays)
@@ -48,93 +56,99 @@ class _Block:
 
         if np.ndim(sigma) > self.rank:
             sigma = rows(sigma, *shape)
-        starts, bounds = jax.tree.map(lambda x: rows(np.asarray(x, float)), (starts, bounds))
+        starts = starts and {k: rows(np.asarray(x, self.dtypes[k])) for k, x in starts.items()}
+        bounds = jax.tree.map(lambda x: rows(np.asarray(x, float)), bounds)
         with jax.enable_x64(self.is_x64):
             fit = door.fit_curves(
                 self.model,
                 self.guess or door.PerCurve(starts),
                 self.x,
-                rows(y, *shape),
+                # A long computation must not end at one bad pixel.
+                door.Unchecked(rows(y, *shape)) if self.is_lazy else rows(y, *shape),
                 sigma,
                 bounds=bounds and door.PerCurve(bounds),
                 curve_ndim=self.rank,
                 **self.options,
             )
-        converged, order = np.asarray(fit.converged), np.argsort(np.argsort(self.names))
-        floats = [tree[name] for name in self.names for tree in (fit.params, fit.stderr)]
-        floats = [np.where(converged, np.asarray(x), np.nan) for x in floats]
-        floats += [np.asarray(fit.covariance)[:, order][:, :, order], np.asarray(fit.value)]
-        results = (
-            *(x.astype(_float(self.is_x64)) for x in floats),
-            np.array(fit.status),
-            np.array(converged),
+        converged, as_fitted = np.asarray(fit.converged), _parts(dict(sorted(self.dtypes.items())))
+        order = [as_fitted.index(part) for part in _parts(self.dtypes)]
+        results = [tree[name] for name in self.dtypes for tree in (fit.params, fit.stderr)]
+        results = [np.where(converged, np.asarray(x), np.nan) for x in results]
+        results += [np.asarray(fit.covariance)[:, order][:, :, order], fit.value, fit.status]
+        return tuple(
+            np.array(x, dtype)[: math.prod(lead)].reshape(lead + x.shape[1:])
+            for x, dtype in zip((*results, converged), self.output_dtypes(), strict=True)
         )
-        return tuple(x[: math.prod(lead)].reshape(lead + x.shape[1:]) for x in results)
 
 
-def _float(is_x64: bool) -> Any:
-    return np.float64 if is_x64 else np.float32
+def _parts(dtypes: dict[str, np.dtype]) -> list[str]:
+    """The labels of the covariance's rows. A complex parameter has two."""
+    suffixes = {"f": [""], "c": [".real", ".imag"]}
+    return [name + suffix for name, dtype in dtypes.items() for suffix in suffixes[dtype.kind]]
 
 
-def _coordinate(data: Any, dim: Hashable) -> np.ndarray:
-    if dim not in data.dims:
-        raise ValueError(f"dim names {dim!r}, but the dimensions of data are {data.dims}.")
-    if dim not in data.coords:
-        raise ValueError(
-            f"data has no coordinate {dim!r} for the model's x. Give it one with assign_coords."
-        )
-    values = data[dim].values
-    if values.dtype.kind == "O" and hasattr(values[0], "timetuple"):  # cftime's dates
-        return np.array([(x - values[0]).total_seconds() for x in values])
-    if values.dtype.kind in "mM":
-        origin = values[0] if values.dtype.kind == "M" else np.timedelta64(0, "s")
-        return (values - origin) / np.timedelta64(1, "s")
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"The coordinate {dim!r} must hold numbers or dates, not {values.dtype}.")
-    return values.astype(float)
+def _dtypes(model: Callable[..., Any], p0: Any, x: Any, curve: Any) -> dict[str, np.dtype]:
+    """Of the parameters. The model is tried here, so that a lazy call shows a mistake at once.
 
-
-def _names(model: Callable[..., Any], p0: Any, x: Any, shape: tuple[int, ...]) -> list[str]:
-    """Of the parameters. The model is tried here, so that a lazy call shows a mistake at once."""
-    curve = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-    starts = jax.eval_shape(p0, x, curve) if callable(p0) else p0
+    `curve` has the shape and the dtype of one. JAX would reuse its trace of a function that it has
+    seen, whatever that has come to read, so it is given fresh ones.
+    """
+    starts = jax.eval_shape(lambda x, y: p0(x, y), x, curve) if callable(p0) else p0
     if not (isinstance(starts, Mapping) and starts and all(isinstance(key, str) for key in starts)):
         raise TypeError("p0 must be a dict from names to starts, or a function that returns one.")
-    found = jax.eval_shape(model, dict.fromkeys(starts, 1.0), x)
-    if getattr(found, "shape", None) not in (shape, ()):
+    dtypes = {name: _float_or_complex(start) for name, start in starts.items()}
+    like = {name: jax.ShapeDtypeStruct((), dtype) for name, dtype in dtypes.items()}
+    found = jax.eval_shape(lambda params, x: model(params, x), like, x)
+    if getattr(found, "shape", None) not in (curve.shape, ()):
         got = jax.tree.map(np.shape, found)
-        raise ValueError(f"model(p0, x) has the shape {got}, but a curve along dim has {shape}.")
-    return list(starts)
+        raise ValueError(
+            f"model(p0, x) has the shape {got}, but a curve along dim has {curve.shape}."
+        )
+    return dtypes
 
 
-def _box(bounds: Any, names: list[str]) -> Any:
-    """A pair of dicts with every name."""
+def _float_or_complex(values: Any) -> np.dtype:
+    is_complex = (
+        isinstance(values, complex) or getattr(values, "dtype", np.dtype(float)).kind == "c"
+    )
+    return jnp.result_type(complex if is_complex else float)
+
+
+def _box(bounds: Any, dtypes: dict[str, np.dtype], each: Callable[..., Any]) -> Any:
+    """A pair of dicts with every name. `each(root, dict)` labels the values that are not None."""
     if bounds is None:
         return None
     if isinstance(bounds, Mapping):
         pairs = {name: prefixes.as_pair(pair) for name, pair in bounds.items()}
         bounds = [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
-    box = []
-    for side, absent in zip(prefixes.as_pair(bounds), (-np.inf, np.inf), strict=True):
+    box, names = [], list(dtypes)
+    for side in prefixes.as_pair(bounds):
         side = side if isinstance(side, Mapping) else dict.fromkeys(names, side)
         if unknown := set(side) - set(names):
             raise ValueError(f"bounds names {sorted(unknown)}, but the parameters are {names}.")
-        box.append({name: absent if side.get(name) is None else side[name] for name in names})
+        given = {name: x for name, x in side.items() if x is not None}
+        box.append(dict.fromkeys(names) | each("bounds", given))
     for name in names:
-        prefixes.check_values(
-            name, [*(x[name] if np.ndim(x[name]) == 0 else None for x in box), None]
-        )
+        sides = [side[name] for side in box]
+        if dtypes[name].kind == "c" and any(x is not None for x in sides):
+            raise TypeError(f"{name} is complex, so it cannot be bounded. Leave it out of bounds.")
+        numbers = [None if x is None or x.ndim or x.chunks is not None else x.values for x in sides]
+        prefixes.check_values(name, [*numbers, None])
     return tuple(box)
 
 
-def _labelled(xr: Any, name: str, given: Any, allowed: Sequence[Hashable], dims: Any) -> Any:
+def _labelled(xr: Any, name: str, given: Any, origins: list[Any]) -> Any:
+    """A `DataArray` of numbers, with dates and durations in the seconds that x is in."""
     if not isinstance(given, xr.DataArray):
         if np.ndim(given) or callable(given):
             raise TypeError(f"{name} must be a number or a DataArray, whose dimensions have names.")
-        return xr.DataArray(float(given))
-    if wrong := set(given.dims) & set(dims) - set(allowed):
-        raise ValueError(f"{name} varies along {sorted(wrong)}, which is fitted. Reduce it first.")
-    return given
+        given = xr.DataArray(np.asarray(given))
+    if given.dtype.kind in "biufc":
+        return given
+    convert = functools.partial(coordinates.as_numbers, name, origins=origins)
+    if given.chunks is None:
+        return given.copy(data=convert(given.values))
+    return given.copy(data=given.data.map_blocks(convert, meta=np.zeros((0,) * given.ndim)))
 
 
 def _whole_curves(array: Any, dims: Sequence[Hashable]) -> Any:
@@ -148,7 +162,7 @@ def fit_curves(
     model: Callable[..., Any],
     p0: Mapping[str, Any] | Callable[..., Any],
     data: Any,
-    dim: Hashable | Sequence[Hashable],
+    dim: Any,
     sigma: Any = None,
     absolute_sigma: bool = False,
     noise: str = "normal",
@@ -166,9 +180,11 @@ def fit_curves(
     """`aim_jax.fit_curves` along `dim` of a `DataArray`. Dask-backed data gives a lazy result.
 
     Args:
-        model: `model(params, x)`. `x` is the coordinate of `dim`, or for several a tuple of grids.
-            Dates become seconds since the first.
+        model: `model(params, x)`.
         p0: a dict of numbers or `DataArray`s, or a function of one curve's `(x, y)` that gives one.
+        dim: the coordinate that is `x`, by name or as a `DataArray`, or a list of them, for which
+            `x` is a tuple of grids. A curve spans their dimensions. Dates become seconds since the
+            first, and durations become seconds, here and in `p0` and `bounds`.
         sigma: a number or a `DataArray`.
         bounds: a pair `(lower, upper)` of numbers or dicts like `p0`, or a dict of pairs.
         threads: for each chunk. By default one on Dask, and otherwise every core.
@@ -185,25 +201,28 @@ def fit_curves(
         raise TypeError(
             f"data must be a DataArray, such as dataset[name], not {type(data).__name__}."
         )
-    dims = list(dim) if isinstance(dim, list | tuple) else [dim]
-    if not dims or len(set(dims)) < len(dims):
-        raise ValueError(f"dim must name one or more different dimensions, but is {dim!r}.")
-    grids = np.meshgrid(*(_coordinate(data, each) for each in dims), indexing="ij")
-    x = tuple(grids) if len(dims) > 1 else grids[0]
-    names = _names(model, p0, x, grids[0].shape)
-    prefixes.fixed_by_leaf(fixed, dict.fromkeys(names, 0.0), "p0", [np.zeros(())] * len(names))
+    dims, x, origins = coordinates.read(xr, data, dim)
+    curve = jax.ShapeDtypeStruct(tuple(data.sizes[k] for k in dims), _float_or_complex(data))
+    dtypes = _dtypes(model, p0, x, curve)
+    names, kinds = list(dtypes), [np.zeros((), dtype) for _, dtype in sorted(dtypes.items())]
+    prefixes.fixed_by_leaf(fixed, dict.fromkeys(names, 0.0), "p0", kinds)
 
     def each(root: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: _labelled(xr, f"{root}[{key!r}]", x, (), dims) for key, x in given.items()}
+        found = {key: _labelled(xr, f"{root}[{key!r}]", x, origins) for key, x in given.items()}
+        for key, array in found.items():
+            if wrong := [name for name in dims if name in array.dims]:
+                raise ValueError(
+                    f"{root}[{key!r}] varies along {wrong}, which is fitted. Reduce it first."
+                )
+        return found
 
     if sigma is not None:
-        sigma = _labelled(xr, "sigma", sigma, dims, dims)
+        sigma = _labelled(xr, "sigma", sigma, [])
+        if sigma.ndim == 0 and sigma.chunks is None and sigma <= 0:
+            raise ValueError(f"sigma must be positive, but is {sigma.item()}.")
         sigma = sigma.expand_dims({x: data.sizes[x] for x in dims if x not in sigma.dims})
-    box = _box(bounds, names)
     starts = None if callable(p0) else each("p0", p0)
-    arrays, structure = jax.tree.flatten(
-        (sigma, starts, box and tuple(each("bounds", x) for x in box))
-    )
+    arrays, structure = jax.tree.flatten((sigma, starts, _box(bounds, dtypes, each)))
     arrays = [_whole_curves(array, dims) for array in (data, *arrays)]
 
     outputs = [f"{name}{suffix}" for name in names for suffix in ("", "_stderr")]
@@ -216,13 +235,14 @@ def fit_curves(
                 f"The result would have two things named {name!r}. Rename one of them."
             )
 
-    if threads is None and any(array.chunks is not None for array in arrays):
+    is_lazy, parts = any(array.chunks is not None for array in arrays), _parts(dtypes)
+    if threads is None and is_lazy:
         threads = 1
     options = {"absolute_sigma": absolute_sigma, "noise": noise, "fixed": fixed, "loss": loss}
     options |= {"nan_policy": nan_policy, "f_scale": f_scale, "gtol": gtol, "max_steps": max_steps}
     options |= {"lanes": lanes, "threads": threads}
     is_x64, guess = bool(internals.CONFIG.jax_enable_x64), p0 if callable(p0) else None
-    block = _Block(model, guess, names, x, len(dims), is_x64, structure, options)
+    block = _Block(model, guess, dtypes, x, len(dims), is_x64, is_lazy, structure, options)
     num_curves = 1 + (sigma is not None)
     results = xr.apply_ufunc(
         block,
@@ -231,11 +251,11 @@ def fit_curves(
         output_core_dims=[*[[]] * len(outputs), [_ROWS, _COLUMNS], [], [], []],
         dask="parallelized",
         keep_attrs="drop_conflicts",
-        output_dtypes=[*[_float(is_x64)] * (len(outputs) + 2), np.int32, bool],
-        dask_gufunc_kwargs={"output_sizes": dict.fromkeys((_ROWS, _COLUMNS), len(names))},
+        output_dtypes=block.output_dtypes(),
+        dask_gufunc_kwargs={"output_sizes": dict.fromkeys((_ROWS, _COLUMNS), len(parts))},
     )
     # The data's units are not the parameters', but the coordinates keep theirs.
     for result in results:
         result.attrs = {}
     dataset = xr.Dataset(dict(zip((*outputs, *_RESULTS), results, strict=False)))
-    return dataset.assign_coords({_ROWS: names, _COLUMNS: names})
+    return dataset.assign_coords({_ROWS: parts, _COLUMNS: parts})

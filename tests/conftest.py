@@ -10,16 +10,18 @@ from aim_jax._cpu import compiler
 os.environ["MPLBACKEND"] = "agg"
 
 # Most of the suite's time is compilation, which these flags cut severalfold. They are read once,
-# when the backend starts, so the demonstration, in its subprocess, gets the usual compiler.
+# when the backend starts, so the demonstration, in its subprocess, gets the usual compiler. They
+# can hide faults, so CI runs the tests marked `usual_compiler` again with USUAL_COMPILER set.
 QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
 with pytest.MonkeyPatch.context() as patch:
-    patch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}")
+    if not os.environ.get("USUAL_COMPILER"):
+        patch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}")
+        compiler.LEVEL_IN_TURN = 0  # it would override that flag
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
     jax.numpy.ones(1).block_until_ready()
-compiler.LEVEL_IN_TURN = 0  # it would override that flag
 
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few cycles
 

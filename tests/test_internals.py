@@ -60,3 +60,12 @@ def test_long_sums_become_products_and_lanes_stay_last():
     assert primitives(as_products(lambda x: x.sum(1)), np.ones((3, 64))) >= {"dot_general"}
     outer = lambda x: x[:, None] * x[None] + 1
     assert "transpose" not in primitives(map_last(outer), np.ones((3, 8)))
+
+
+def test_jax_can_be_made_to_narrow_an_array_afresh(x64_off):
+    array = np.ones(2)
+    read = lambda: jax.make_jaxpr(lambda x: x * array)(1.0).consts[0]
+    held = read()
+    array += 1
+    assert internals.forget_copy(held) and not internals.forget_copy(held)
+    assert list(read()) == [2, 2]

@@ -1,7 +1,9 @@
 """Immediate errors for mistakes in a call."""
 
 import importlib
+import inspect
 import numbers
+import warnings
 from collections.abc import Callable, Collection
 from types import ModuleType
 from typing import Any
@@ -50,6 +52,14 @@ def check_memory(what: str, num_bytes: int, remedy: str) -> None:
             f"{what} would need {num_bytes / 2**30:,.1f} GiB, above the limit of "
             f"{MEMORY_LIMIT_BYTES // 2**30} GiB. {remedy}"
         )
+
+
+def warn_the_caller(message: str) -> None:
+    """Warn at the first line on the stack that is not this package's."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("aim_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -133,6 +133,13 @@ class Sweep(NamedTuple):
         return mix(times(self.shares, vector), self.images)
 
 
+def blank_sweep(like: Array) -> Sweep:
+    """Before any product."""
+    zeros, eye = jnp.zeros_like(like), jnp.eye(len(like), dtype=like.dtype)
+    no = zeros > 0
+    return Sweep(Conjugates(eye, zeros, zeros), eye, 0 * eye, no, no, no, zeros)
+
+
 def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None) -> Sweep:
     """Make each coordinate conjugate to those before it, with one product for each.
 
@@ -141,13 +148,12 @@ def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None)
     last, so that the slope along the floor decides whether they are held, not that of the walls.
     """
     ranks = jnp.arange(len(like), dtype=jnp.int32)
-    zeros, eye = jnp.zeros_like(like), jnp.eye(len(like), dtype=like.dtype)
-    grad = zeros
+    first = blank_sweep(like)
     if edges is not None:
         is_edge = edges.left < edges.right
         keys = jnp.where(is_edge, ranks + len(like), ranks)
         ranks = jnp.sum(keys[None] < keys[:, None], axis=1, dtype=jnp.int32)
-        grad = edges.grad + jnp.where(is_edge, 0, edges.left)
+        first = first._replace(grad=edges.grad + jnp.where(is_edge, 0, edges.left))
 
     def conjugate(carry: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
         k, now = carry
@@ -190,8 +196,6 @@ def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None)
             grad,
         )
 
-    no = zeros > 0
-    first = Sweep(Conjugates(eye, zeros, zeros), eye, 0 * eye, no, no, no, grad)
     return trees.count_loop(len(like), conjugate, first)
 
 

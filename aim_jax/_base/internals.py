@@ -1,10 +1,12 @@
 """All that leans on JAX's internals or on its version. `tests/test_internals.py` checks each."""
 
 import contextlib
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core, source_info_util
 
 CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
@@ -76,6 +78,25 @@ def plain_type(array: Any) -> Any:
 def varying_axes(kind: Any) -> set[Any]:
     """The axes of an enclosing `shard_map` along which an array of this type differs."""
     return set(kind.manual_axis_type.varying)
+
+
+def forget_copy(constant: Any) -> bool:
+    """Have JAX read afresh the NumPy array behind a trace's constant. Says whether there is one.
+
+    JAX narrows such an array once, and uses that copy for as long as anything holds it, though the
+    array may have changed. Its cache hears of the copy's end through a weak reference.
+    """
+    if not isinstance(constant, np.ndarray):
+        return False
+    references = [x for x in weakref.getweakrefs(constant) if x.__callback__ is not None]
+    for reference in references:
+        reference.__callback__(reference)
+    return bool(references)
+
+
+def context_of(eqn: Any) -> Hashable:
+    """The settings under which an equation was traced. Equal settings are one object."""
+    return eqn.ctx
 
 
 def bind(eqn: Any, inputs: Sequence[Any]) -> list[Any]:

@@ -5,37 +5,66 @@ nothing depends is left out, and only a system that asks about it is unsound.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import curvature, trees
-from aim_jax._base.curvature import Conjugates, Product, mix
+from aim_jax._base.curvature import Conjugates, Product, Sweep, mix
 from aim_jax._base.hessian import conjugate_gradients
 from aim_jax._base.products import times
 
 # A curvature that is truly there stays within this share when the point moves by its own error.
 STEADY = 1 / 4
+MAX_RESCALINGS = 3  # each by a quarter of the orders of magnitude that lie above 1
+
+
+class Steady(NamedTuple):
+    """H at a minimum, in units that are the sizes times `gains`."""
+
+    gains: Array
+    conjugates: Conjugates
+    is_unsteady: Array  # for each direction
+
+
+def _in_range(product: Product, like: Array, eps: float, edges: Any) -> tuple[Array, Sweep]:
+    """Sweep H, in units that are changed until its products neither vanish nor overflow.
+
+    A parameter's size is no guide to its error: an estimate may be zero but for rounding.
+    """
+    limits = jnp.finfo(like.dtype)
+    least, factor = float(limits.tiny) / float(limits.eps) ** 2, 2.0 ** (limits.maxexp // 4)
+
+    def attempt(now: tuple[Array, Array, Array, Sweep]) -> tuple[Array, Array, Array, Sweep]:
+        tries, gains = now[:2]
+        swept = curvature.sweep(lambda v: gains * product(gains * v), like, eps, edges)
+        is_faint = (swept.conjugates.diagonal < least) & ~swept.is_held
+        following = gains * jnp.where(swept.is_unknown, 1 / factor, jnp.where(is_faint, factor, 1))
+        return jnp.where(jnp.all(following == gains), 0, tries - 1), following, gains, swept
+
+    ones = jnp.ones_like(like)
+    first = jnp.int32(MAX_RESCALINGS + 1), ones, ones, curvature.blank_sweep(like)
+    return trees.while_loop(lambda now: now[0] > 0, attempt, first)[2:]
 
 
 def steady_sweep(
     measured: Callable[[Array], tuple[Array, Product]], like: Array, eps: float, edges: Any = None
-) -> tuple[Conjugates, Array]:
-    """H, and the directions along which it is not steady. `measured(offset)` is the gradient and
-    H that far from the point."""
+) -> Steady:
+    """`measured(offset)` is the gradient and H that far from the point."""
     grad, product = measured(jnp.zeros_like(like))
-    swept = curvature.sweep(product, like, eps, edges)
+    gains, swept = _in_range(product, like, eps, edges)
     found, is_out = swept.conjugates, swept.is_dead | swept.is_held
     is_curved = (found.curvatures > found.floor(eps)) & ~is_out
     basis = jnp.where(is_curved, 1 / jnp.sqrt(found.curvatures), 0)[:, None] * found.directions
+    basis *= gains[None]
     # On a curved set of minima, the curvature along it is as large as the distance from it.
     uneven = 1 + jnp.arange(len(like), dtype=like.dtype) % 2
-    error = -mix(times(basis, grad), basis) + eps * uneven
+    error = -mix(times(basis, grad), basis) + eps * uneven * jnp.where(is_out, 1, gains)
     image = jnp.where(swept.is_held, 0, measured(error)[1](basis.sum(0)))
     is_steady = is_curved & (abs(times(basis, image) - 1) <= STEADY)
-    return found, ~is_steady & ~is_out | swept.is_unknown
+    return Steady(gains, found, ~is_steady & ~is_out | swept.is_unknown)
 
 
 def solve(
@@ -44,8 +73,8 @@ def solve(
     """H^-1 rhs, and whether it is sound."""
     if len(rhs) > curvature.SWEEP_LIMIT:
         return _by_conjugate_gradients(measured(jnp.zeros_like(rhs))[1], rhs, eps, wanted)
-    found, is_unsteady = steady_sweep(measured, rhs, eps)
-    basis = trees.reciprocal(jnp.sqrt(found.curvatures))[:, None] * found.directions
+    gains, found, is_unsteady = steady_sweep(measured, rhs, eps)
+    basis = trees.reciprocal(jnp.sqrt(found.curvatures))[:, None] * found.directions * gains[None]
     is_sound = ~is_unsteady & ((found.curvatures > 0) | (rhs == 0))
     return mix(times(basis, rhs), basis), is_sound.all()
 

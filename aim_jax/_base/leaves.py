@@ -37,6 +37,25 @@ def is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | float | complex)
 
 
+def is_swapped(leaf: Any) -> bool:
+    """Whether it has the other byte order, as FITS data does. JAX refuses such an array."""
+    return isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
+
+
+def native(leaf: Any) -> Any:
+    """The leaf in this machine's byte order. For a memory map, that reads all of it."""
+    return leaf.astype(leaf.dtype.newbyteorder("=")) if is_swapped(leaf) else leaf
+
+
+def type_of(array: Any, shape: tuple[int, ...] | None = None) -> Any:
+    """`jax.typeof` for any byte order, or that of a like array with another shape."""
+    if shape is None and not is_swapped(array):
+        return jax.typeof(array)
+    dtype = array.dtype.newbyteorder("=") if is_swapped(array) else array.dtype
+    dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+    return jax.typeof(jax.ShapeDtypeStruct(array.shape if shape is None else shape, dtype))
+
+
 def split(tree: Tree, is_dynamic: Callable[[Any], bool] = is_data) -> tuple[list[Any], Skeleton]:
     leaves, structure = jax.tree.flatten(tree)
     arrays: list[Any] = []

@@ -13,7 +13,7 @@ from aim_jax._base import internals, leaves, trees
 from aim_jax._base.checks import check_choice, check_count, import_extra
 from aim_jax._base.internals import CONFIG
 from aim_jax._base.trees import Tree
-from aim_jax._call import record, sides
+from aim_jax._call import record, sides, tables, terms
 from aim_jax._call.outputs import checked_output, checked_residuals
 from aim_jax._call.record import Call
 from aim_jax._descent.method import Method
@@ -154,6 +154,20 @@ def run(
 ) -> Any:
     """With a loss in `form`, `fun` returns residuals. If `form` has errors, it gives a `Fit`."""
     options.check(method)
+    return tables.with_usable_args(
+        lambda args: _run(fun, x0, args, method, options, form, f_scale), args
+    )
+
+
+def _run(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: tuple[Any, ...],
+    method: Method,
+    options: Options,
+    form: Form,
+    f_scale: Any,
+) -> Any:
     call = record.read(fun, x0, args, options.in_axes)
     if any(x is not None for x in (options.bounds, options.l1, options.fixed)):
         given = options.bounds, options.l1, options.fixed
@@ -167,6 +181,9 @@ def run(
         structure=call.structure(),
         form=form._replace(sides=call.sides),
         method=settings,
+        term=None
+        if CONFIG.jax_disable_jit
+        else terms.fingerprint(settings, numbers, call.like_params),
         axes=call.axes,
         num_rows=int(method.max_steps) + 1 if options.history else None,  # type: ignore[arg-type]
         with_params=options.history == "params",

@@ -2,17 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aim_jax._base.leaves import ARRAY_TYPES, is_data
+from aim_jax._base.leaves import ARRAY_TYPES, native
 from aim_jax._base.prefixes import is_readable
 from aim_jax._base.trees import Tree
 from aim_jax._call import narrowing
+from aim_jax._call.readings import Reading
 from aim_jax._run.rows import reshaped
 
 
@@ -27,20 +27,32 @@ def _is_row(node: Any) -> bool:
     """Numbers in a list, at any depth, or in a flat tuple."""
     items = jax.tree.leaves(node) if isinstance(node, list) else node
     is_filled = isinstance(node, list | tuple | range) and len(items) > 0
-    return is_filled and all(isinstance(x, numbers.Number) for x in items)
+    return is_filled and all(isinstance(x, numbers.Number) or x is np.ma.masked for x in items)
+
+
+def _with_nans(given: Any) -> np.ndarray:
+    """As an array, with NaN for what is masked or missing at any depth of lists."""
+    if isinstance(given, list | tuple):
+        is_flat = all(issubclass(kind, numbers.Number) for kind in set(map(type, given)))
+        given = given if is_flat else list(map(_with_nans, given))
+    elif isinstance(given, np.ma.MaskedArray) and given.dtype.kind in "biufcO":
+        given = np.ma.filled(given if given.dtype.kind in "fc" else given.astype(float), np.nan)
+    array = np.asarray(given)
+    if array.dtype != object:
+        return array
+    # It holds None, or a missing value of pandas.
+    is_pandas = hasattr(given, "to_numpy") and hasattr(given, "iloc")
+    return given.to_numpy(float, na_value=np.nan) if is_pandas else array.astype(float)
 
 
 def as_array(name: str, given: Any) -> Any:
-    """Masked points become NaN. Most integers are left to be cast as they are read."""
+    """Masked points become NaN. Byte order and most integers are converted only when read."""
     if isinstance(given, jax.Array):
         return given
     if isinstance(given, list | tuple) and any(isinstance(x, jax.core.Tracer) for x in given):
         return jnp.asarray(given)
     try:
-        array = np.ma.asarray(given) if isinstance(given, np.ma.MaskedArray) else np.asarray(given)
-        if array.dtype == object:  # None, or a missing value of pandas
-            is_pandas = hasattr(given, "to_numpy") and hasattr(given, "iloc")
-            array = given.to_numpy(float, na_value=np.nan) if is_pandas else array.astype(float)
+        array = _with_nans(given)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be an array of numbers. Pad curves of unequal length with NaN."
@@ -50,11 +62,6 @@ def as_array(name: str, given: Any) -> Any:
             f"{name} must hold numbers, not {array.dtype}. For dates, subtract the first and "
             'divide by numpy.timedelta64(1, "s").'
         )
-    if isinstance(array, np.ma.MaskedArray):
-        array = np.ma.filled(
-            array.astype(array.dtype if array.dtype.kind in "fc" else float), np.nan
-        )
-    array = array.astype(array.dtype.newbyteorder("="), copy=False)
     return array.astype(float) if narrowing.wraps(array) else array
 
 
@@ -80,46 +87,9 @@ def read_x(x: Tree) -> Tree:
     return jax.tree.map(read, x, is_leaf=_is_row)
 
 
-def curve_rank(predict: Callable[[Any, Any], Any], x: Tree, y: Any, told: int | None) -> int:
-    """How many of y's axes one curve has: the fewest for which `predict(x, y)` has their shape."""
-    if y.ndim == 0 or y.shape[-1] == 0:
-        raise ValueError(f"y has the shape {y.shape}: its last axis must hold a curve's points.")
-    if told is not None and told not in range(1, y.ndim + 1):
-        raise ValueError(f"curve_ndim must be from 1 to y's {y.ndim} axes, but got {told!r}.")
-    leaves, structure = jax.tree.flatten(x)
-    is_whole = [np.shape(leaf) == y.shape for leaf in leaves]
-    ranks = list(range(1, y.ndim + 1))
-    if isinstance(x, list | tuple) and all(is_whole) and len(leaves) in ranks:
-        ranks.insert(0, len(leaves))  # one array for each axis, as `meshgrid` gives
-    failure: Any = None
-
-    def of_arrays(arrays: list[Any], y: Any) -> Any:
-        own = [old if new is None else new for old, new in zip(leaves, arrays, strict=True)]
-        return predict(jax.tree.unflatten(structure, own), y)
-
-    for rank in ranks if told is None else [told]:
-        shape = y.shape[-rank:]
-        types = [
-            jax.typeof(np.empty(shape, leaf.dtype) if whole else leaf) if is_data(leaf) else None
-            for leaf, whole in zip(leaves, is_whole, strict=True)
-        ]
-        try:
-            found = jax.eval_shape(of_arrays, types, jax.typeof(np.empty(shape, y.dtype)))
-        except (TypeError, ValueError, IndexError) as error:
-            failure = failure or error
-            continue
-        if getattr(found, "shape", None) in (shape, ()):
-            return rank
-        failure = ValueError(
-            f"model(p0, x) has the shape {jax.tree.map(np.shape, found)}, but y has {y.shape}. One "
-            "curve must lie along y's last axes: transpose y, or pass an x that matches them."
-        )
-    raise failure
-
-
-def flattened(given: Curves, rank: int) -> tuple[Curves, Curves]:
+def flattened(given: Curves, reading: Reading) -> tuple[Curves, Curves]:
     """With the batch's axes as one, and the `in_axes` for that."""
-    x, y, sigma, bounds = given
+    (x, y, sigma, bounds), rank = given, reading.rank
     lead = y.shape[:-rank]
     if sigma is not None:
         pairs = zip(sigma.shape[::-1], y.shape[::-1], strict=False)
@@ -132,16 +102,33 @@ def flattened(given: Curves, rank: int) -> tuple[Curves, Curves]:
             xp = jnp if isinstance(sigma, jax.Array) else np
             sigma = xp.broadcast_to(sigma, lead + sigma.shape[-rank:])
     if not lead:
-        return Curves(x, y, sigma, bounds), Curves(None, None, None)
+        return jax.tree.map(native, Curves(x, y, sigma, bounds)), Curves(None, None, None)
 
     def own(leaf: Any) -> Any:
         return reshaped(leaf, len(lead), [math.prod(lead)])
 
-    x_axes = jax.tree.map(lambda leaf: 0 if np.shape(leaf) == y.shape else None, x)
-    x = jax.tree.map(lambda leaf: own(leaf) if np.shape(leaf) == y.shape else leaf, x)
+    def is_own_x(leaf: Any) -> bool:
+        return reading.has_own_x and np.shape(leaf) == y.shape
+
+    x_axes = jax.tree.map(lambda leaf: 0 if is_own_x(leaf) else None, x)
+    x = jax.tree.map(lambda leaf: own(leaf) if is_own_x(leaf) else native(leaf), x)
     is_own = np.ndim(sigma) > rank
-    curves = Curves(x, own(y), own(sigma) if is_own else sigma, bounds)
+    curves = Curves(x, own(y), own(sigma) if is_own else native(sigma), bounds)
     return curves, Curves(x_axes, 0, 0 if is_own else None, 0)
+
+
+def warn_of_rounded_integers(x: Tree, axes: Tree) -> None:
+    """Integers in x become floats, which can hold fewer digits. `axes` are x's batch axes."""
+    structure: Any
+    found, structure = jax.tree.flatten(x)
+    marks = jax.tree.broadcast(axes, x, is_leaf=lambda axis: axis is None)
+    pairs = zip(found, structure.flatten_up_to(marks), strict=True)
+    integers = [
+        (leaf, axis)
+        for leaf, axis in pairs
+        if isinstance(leaf, ARRAY_TYPES) and jnp.issubdtype(leaf.dtype, jnp.integer)
+    ]
+    narrowing.warn_of_rounding([x for x in integers if is_readable(x[0])], lambda _: "x")
 
 
 def _least(array: Any) -> Any:
@@ -154,9 +141,9 @@ def may_have_gaps(array: Any) -> bool:
     return not is_readable(array) or bool(array.size and np.isnan(np.min(np.asarray(array))))
 
 
-def check_values(given: Curves, is_poisson: bool, refuses_gaps: bool) -> None:
+def check_values(given: Curves, is_poisson: bool) -> None:
     """Traced values cannot be checked, and a bad one ends its own curve `NONFINITE`."""
-    x, y, sigma, _ = given
+    _, y, sigma, _ = given
     if is_poisson and is_readable(y) and _least(y) < 0:
         raise ValueError(
             f'With noise="poisson", y must hold counts, but it holds {_least(y)}. Leave the '
@@ -168,7 +155,10 @@ def check_values(given: Curves, is_poisson: bool, refuses_gaps: bool) -> None:
             f"sigma must be positive, but holds {_least(sigma)}. Set it to NaN to skip a point. "
             'For counts with empty bins, use noise="poisson".'
         )
-    for name, tree in {"x": x, "y": y, "sigma": sigma}.items() if refuses_gaps else ():
+
+
+def refuse_gaps(given: Curves) -> None:
+    for name, tree in {"x": given.x, "y": given.y, "sigma": given.sigma}.items():
         for leaf in filter(may_have_gaps, jax.tree.leaves(tree)):
             cause = "holds NaN or masked points" if is_readable(leaf) else "is traced"
             raise ValueError(

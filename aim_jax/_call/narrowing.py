@@ -1,59 +1,71 @@
 """With x64 off, JAX silently narrows 64-bit data. This says when that spoils it."""
 
-import inspect
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
+from aim_jax._base.checks import warn_the_caller
 from aim_jax._base.internals import CONFIG
 
 NOTICEABLE = 2.0**-11  # of the data's spread
 SAMPLE = 4096  # entries show the rounding as well as all would
+SAMPLED_PROBLEMS = 8  # of a batch
 X64_REMEDY = 'call jax.config.update("jax_enable_x64", True) at start-up'
 
 
+def is_wide(array: Any, kinds: str) -> bool:
+    """Whether it is NumPy's, and has 64-bit numbers of one of these kinds."""
+    is_numpy = isinstance(array, np.ndarray | np.generic)
+    return is_numpy and array.dtype.kind in kinds and array.itemsize == 8
+
+
 def wraps(array: Any) -> bool:
-    is_wide = isinstance(array, np.ndarray | np.generic) and array.dtype in (np.int64, np.uint64)
-    if not is_wide or CONFIG.jax_enable_x64 or not array.size:
+    """Whether it holds integers that JAX would wrap around."""
+    if CONFIG.jax_enable_x64 or not is_wide(array, "iu") or not array.size:
         return False
     limits = np.iinfo(f"{array.dtype.kind}4")
     return array.min() < limits.min or array.max() > limits.max
 
 
-def _lost_share(array: Any) -> float:
-    sample = np.asarray(array.flat[:: 1 + 2 * (array.size // (2 * SAMPLE))])
-    sample = sample[np.isfinite(sample)]
-    spread = np.ptp(sample) if sample.size else 0
-    with np.errstate(over="ignore"):
-        return float(abs(sample.astype(np.float32) - sample).max() / spread) if spread else 0.0
+def refuse_wrapping(arrays: Iterable[Any], name_of: Callable[[Any], str]) -> None:
+    for array in filter(wraps, arrays):
+        raise ValueError(
+            f"{name_of(array)} holds {array.dtype} integers that do not fit in 32 bits, and "
+            f"JAX would wrap them. Subtract an offset, cast them to float, or {X64_REMEDY}."
+        )
 
 
-def _warn_the_caller(message: str) -> None:
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("aim_jax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+def _lost_share(array: Any, axis: int | None) -> float:
+    """How far float32 moves a problem's numbers, as a share of their spread.
+
+    For a batch it is the upper quartile, since a few numbers may lie close together by chance.
+    """
+    rows = np.asarray(array)[None] if axis is None else np.moveaxis(np.asarray(array), axis, 0)
+    rows = rows[:: -(-len(rows) // SAMPLED_PROBLEMS)]
+    stride = 1 + 2 * (rows[0].size // (2 * SAMPLE))
+    sample = np.array([row.flat[::stride] for row in rows], float)
+    sample[~np.isfinite(sample)] = np.nan
+    with np.errstate(all="ignore"):
+        spreads = np.fmax.reduce(sample, axis=1) - np.fmin.reduce(sample, axis=1)
+        moves = np.fmax.reduce(abs(sample.astype(np.float32) - sample), axis=1)
+    shares = sorted(moves[spreads > 0] / spreads[spreads > 0])
+    return float(shares[3 * (len(shares) - 1) // 4]) if shares else 0.0
 
 
-def check(arrays: Sequence[tuple[Any, bool]], name_of: Callable[[Any], str]) -> None:
-    """Each array comes with whether all problems share it."""
+def warn_of_rounding(
+    arrays: Iterable[tuple[Any, int | None]], name_of: Callable[[Any], str]
+) -> None:
+    """For arrays that become floats, each with its batch axis."""
     if CONFIG.jax_enable_x64:
         return
-    blurred = []
-    for array, is_shared in arrays:
-        if not isinstance(array, np.ndarray | np.generic) or array.itemsize != 8 or not array.size:
-            continue
-        if wraps(array):
-            raise ValueError(
-                f"{name_of(array)} holds {array.dtype} integers that do not fit in 32 bits, and "
-                f"JAX would wrap them. Subtract an offset, cast them to float, or {X64_REMEDY}."
-            )
-        if array.dtype.kind == "f" and is_shared and (share := _lost_share(array)) > NOTICEABLE:
-            blurred.append(f"{name_of(array)} by {share:.2%} of its spread")
+    blurred = [
+        f"{name_of(array)} by {share:.2%} of its spread"
+        for array, axis in arrays
+        if array.size > 1 and (share := _lost_share(array, axis)) > NOTICEABLE
+    ]
     if blurred:
-        _warn_the_caller(
-            f"Rounding float64 to float32 moves {', and '.join(blurred)}. Subtract an offset or "
-            f"change the unit, or {X64_REMEDY}."
+        warn_the_caller(
+            f"Rounding to float32 moves {', and '.join(blurred)}. Subtract an offset or change "
+            f"the unit, or {X64_REMEDY}."
         )

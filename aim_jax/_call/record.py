@@ -49,6 +49,10 @@ class Call(NamedTuple):
         is_all = self.num_params == len(self.start.slots)
         return self.start.structure if is_all else jax.tree.structure([0] * self.num_params)
 
+    def like_params(self) -> Tree:
+        """The types of one problem's parameters, in that structure."""
+        return self.structure().unflatten(self.types()[: self.num_params])
+
     def restore(self, solution: Any) -> Any:
         """Put the parameters back among the data and the static leaves of x0."""
         if self.num_params == len(self.start.slots):
@@ -66,7 +70,7 @@ class Call(NamedTuple):
 
 
 def _type(array: Any, axis: int | None) -> Any:
-    kind = jax.typeof(array)
+    kind = leaves.type_of(array)
     if axis is not None:
         shape, spec = list(kind.shape), list(kind.sharding.spec)
         del shape[axis], spec[axis]
@@ -79,7 +83,7 @@ def _as_parameter(start: Any) -> Any:
     if isinstance(start, jax.Array):
         is_ready = start.dtype.kind not in "iu" and not internals.plain_type(start).weak_type
         return start if is_ready else leaves.as_float(start)
-    start = np.asarray(start)
+    start = leaves.native(np.asarray(start))
     return start.astype(float) if start.dtype.kind in "iu" else start
 
 
@@ -102,6 +106,10 @@ def read(fun: Any, x0: Tree, args: tuple[Any, ...], in_axes: Any) -> Call:
         # A door that has named its data passes a named tuple.
         return (path[0].key + jax.tree_util.keystr(path[1:])).removeprefix("args.")
 
-    pairs = zip(call.arrays[num_params:], call.every_axis()[num_params:], strict=True)
-    narrowing.check([(x, axis is None) for x, axis in pairs], name_of)
-    return call
+    pairs = list(zip(call.arrays, call.every_axis(), strict=True))
+    narrowing.refuse_wrapping(call.arrays[num_params:], name_of)
+    narrowing.warn_of_rounding(
+        [x for x in pairs[num_params:] if narrowing.is_wide(x[0], "f")], name_of
+    )
+    # The batch's own arrays are left to be converted as they are read.
+    return call._replace(arrays=[leaves.native(x) if axis is None else x for x, axis in pairs])

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from aim_jax._base import prefixes
 from aim_jax._base.leaves import Skeleton
@@ -17,12 +18,17 @@ def _over_problems(call: Call, function: Any) -> tuple[Any, int | None]:
     """A function of `*args`, and the batch axis of what it gives."""
     pairs = list(zip(call.arrays, call.every_axis(), strict=True))[call.num_in_start :]
     shared = [x if axis is None else None for x, axis in pairs]
-    if all(axis is None for _, axis in pairs):
-        return function(*call.rest.fill(shared)[1]), None
 
     def of_rows(rows: list[Any]) -> Any:
-        return function(*call.rest.fill(Split(rows, shared).merge())[1])
+        own = Split(rows, shared).merge()
+        try:
+            return function(*call.rest.fill(own)[1])
+        except jax.errors.TracerArrayConversionError:
+            # NumPy's arrays go first as they are, but a traced index cannot be used on one.
+            return function(*call.rest.fill(list(map(jnp.asarray, own)))[1])
 
+    if all(axis is None for _, axis in pairs):
+        return of_rows([None] * len(pairs)), None
     mapped = [None if axis is None else rows_first(x, axis) for x, axis in pairs]
     return over_rows(of_rows, mapped, call.size()), 0
 

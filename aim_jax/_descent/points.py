@@ -39,7 +39,7 @@ def filled(y: Array, is_missing: Array) -> Array:
     """Each missing point takes the value of the last known one, or else of the first."""
     index, is_missing = jnp.arange(y.size, dtype="int32"), is_missing.ravel()
     known = lax.cummax(jnp.where(is_missing, jnp.argmin(is_missing).astype("int32"), index))
-    return y.ravel()[known].reshape(y.shape)
+    return jnp.ravel(y)[known].reshape(y.shape)
 
 
 def compare(mean: Array, y: Array, sigma: Any, is_missing: Array, is_poisson: bool) -> Points:

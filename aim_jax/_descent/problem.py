@@ -129,8 +129,10 @@ class Problem:
             return self.pinned(leaves + inputs[len(leaves) :]) if self.pinned else False
 
         call, loss = functools.partial(self.call, inputs=inputs), self.form.loss
-        x0 = self.x0(inputs)
-        return loss and Squares(call, pinned, loss, x0, self.forward_mode, self.forms)
+        if loss is None:
+            return None
+        x0, size = self.x0(inputs), self.outputs[0][0].size
+        return Squares(call, pinned, loss, x0, self.forward_mode, self.forms, size)
 
     def objective(self, inputs: list[Any]) -> Objective:
         def smooth(params: Tree) -> tuple[Point, Any]:
@@ -152,7 +154,9 @@ class Problem:
         value = _blank(output) if self.form.loss is None else jnp.zeros((), output[0].dtype)
         aux = jax.tree.map(_blank, aux)
         x0, feasible = self.x0(inputs), self.feasible(inputs)
-        first = state.start(method, x0, value, aux, feasible)
+        # Without exact products the certificate seldom passes, and its copies compile for seconds.
+        may_certify = method.gtol is None and self.objective(inputs).has_exact_products(x0)
+        first = state.start(method, x0, value, aux, feasible, may_certify)
         return first._replace(magnifier=self.magnifier(first.point.params, inputs))
 
     def like_solution(self, like: state.State) -> Any:

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from aim_jax._base import trees
 from aim_jax._base.checks import check_memory
-from aim_jax._base.curvature import Conjugates, orthogonalize
-from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.curvature import SWEEP_LIMIT, Conjugates, orthogonalize
+from aim_jax._base.flat import flatten, num_reals, unflatten
 from aim_jax._base.hessian import ForwardMode
-from aim_jax._base.products import Forms, images, normal_equations
+from aim_jax._base.products import Forms, images, normal_equations, times
 from aim_jax._base.trees import Tree
 from aim_jax._step.trial import Point
 from aim_jax.inertia._gauss_newton import MATRIX_LIMIT, Products
@@ -132,6 +132,7 @@ class Squares:
     x0: Tree
     forward_mode: ForwardMode
     forms: Forms
+    num_residuals: int
 
     def sizes(self) -> Array:
         """Units in which J'J is about as large as the gradient, and so in range when that is."""
@@ -197,6 +198,24 @@ class Squares:
             matrix = lax.map(lambda column: sizes * at.normal(weights)(sizes * column), eye)
         value = self.loss.value(at.residuals, at.scale)
         return Point(params, value, unflatten(grad, trees.widen(params))), at.aux, matrix
+
+    def has_cheap_jacobian(self, like: Tree) -> bool:
+        """Whether forward mode gives J, and J is small enough to be formed for each product."""
+
+        def residuals(params: Tree) -> Array:
+            return self.call(params)[0][0]
+
+        size = num_reals(like)
+        is_small = size <= SWEEP_LIMIT and num_columns(size, self.num_residuals) > 1
+        return is_small and self.forward_mode.exists(residuals, like, order=1)
+
+    def by_jacobian(self, params: Tree) -> tuple[Point, Any]:
+        """The point and the auxiliary output, with the gradient from J's columns."""
+        at, sizes = self.linearize(params), self.sizes()
+        pulls = self.loss.slopes(at.residuals, at.scale).astype(sizes.dtype)
+        grad = times(images(at.push, jnp.diag(sizes), self.forms), pulls) / sizes
+        value = self.loss.value(at.residuals, at.scale)
+        return Point(params, value, unflatten(grad, trees.widen(params))), at.aux
 
     def products(self, params: Tree) -> Products:
         at = self.linearize(params)

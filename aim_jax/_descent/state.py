@@ -10,7 +10,7 @@ from aim_jax._base import trees
 from aim_jax._base.curvature import SWEEP_LIMIT
 from aim_jax._base.flat import flatten, num_reals
 from aim_jax._base.trees import Tree
-from aim_jax._descent import stalls
+from aim_jax._descent import corrections, stalls
 from aim_jax._descent.method import Method
 from aim_jax._descent.squares import shrunk
 from aim_jax._results.solution import Solution
@@ -19,12 +19,21 @@ from aim_jax._step import linesearch
 from aim_jax._step.direction import Memory, init_memory
 from aim_jax._step.feasible import Feasible
 from aim_jax._step.trial import Point
+from aim_jax.inertia._gauss_newton import GaussNewton, is_formed
 
 # Besides each `Status`: the problem wants a trip, the certificate, or the careful test.
 RUNNING, CERTIFYING, TESTING = -1, -2, -3
 # The certificate is tried at the start if it is to seed the term, then when one Newton step should
 # end the descent, and then when the descent has ended by itself. After that it has failed.
 SEEDING, EARLY, LATE, CAREFUL = range(4)
+
+
+class Mark(NamedTuple):
+    """Where a fit stood at some test."""
+
+    x: Array
+    value: Array
+    num_evals: Array
 
 
 class Evidence(NamedTuple):
@@ -37,8 +46,7 @@ class Evidence(NamedTuple):
     threshold: Array  # the next test waits for the term to predict less decrease than this
     last_step: Array  # the number of steps at the last test; -1 before the first
     is_newton: Array  # the search in hand is along the test's step
-    worthy_value: Array  # at the last test that found a gain worth having
-    worthy_step: Array
+    mark: Mark  # from which a fit's gain is reckoned, to see whether it is worth having
     round: Array | None  # of the certificate, if there can be one
 
 
@@ -56,6 +64,12 @@ class State(NamedTuple):
     num_evals: Array
     num_hvps: Array
     magnifier: Array | None = None  # the factor on the residuals, if there is one
+    inset: Tree = None  # if there are bounds
+    correction: corrections.Correction | None = None  # for a fit whose J'J is formed
+
+    def is_correcting(self) -> Any:
+        """Whether the next trial is a correction of the last."""
+        return self.correction is not None and self.correction.number > 0
 
     def reported(self) -> tuple[Array, Array]:
         """The value and the gradient's norm, in the user's units."""
@@ -77,7 +91,7 @@ def start(
 ) -> State:
     """The state before any evaluation. `value` and `aux` are placeholders.
 
-    An objective with no derivatives that JAX can trace must do without the certificate.
+    An objective with no exact Hessian products must do without the certificate.
     """
     zero, count = jnp.zeros((), trees.scalar_dtype(params)), jnp.zeros((), jnp.int32)
     if feasible is not None:
@@ -90,8 +104,9 @@ def start(
         first = SEEDING if is_seeded(method, params, memory) else first
         turn = count + first if may_certify and len(x) <= SWEEP_LIMIT else None
         evidence = Evidence(
-            x, jnp.zeros_like(x), inf, count, inf, count - 1, count > 0, inf, count, turn
+            x, jnp.zeros_like(x), inf, count, inf, count - 1, count > 0, Mark(x, inf, count), turn
         )
+    may_correct = isinstance(method.term, GaussNewton) and is_formed(params)
     return State(
         point=Point(params, value, trees.zeros(params), feasible and trees.zeros(params)),
         grad_norm=zero,
@@ -105,6 +120,8 @@ def start(
         num_steps=count,
         num_evals=count,
         num_hvps=count,
+        inset=feasible and jax.tree.map(jnp.real, trees.zeros(params)),
+        correction=corrections.none(zero) if may_correct else None,
     )
 
 

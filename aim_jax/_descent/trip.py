@@ -14,7 +14,7 @@ from aim_jax._base import trees
 from aim_jax._base.curvature import SWEEP_LIMIT
 from aim_jax._base.flat import flatten, num_reals
 from aim_jax._base.trees import Tree
-from aim_jax._descent import stalls
+from aim_jax._descent import corrections, insets, stalls
 from aim_jax._descent.method import Method
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import (
@@ -61,13 +61,37 @@ def tell(
     matrix: Array | None,
 ) -> State:
     """Take in the evaluation that `ask` asked for. A problem that is not running stays as it is."""
+    if objective.feasible is None:
+        return _take_in(method, objective, before, trial, aux, matrix)
+    sizes = before.monitor.first_sizes
+    inset, is_retried = insets.widened(objective.feasible, before.inset, trial, sizes)
+    is_retried &= before.status == RUNNING
+    # A problem that is to evaluate the same point again sits this trip out, as one that has ended.
+    paused = before._replace(status=jnp.where(is_retried, int(Status.NONFINITE), before.status))
+    after = _take_in(method, objective, paused, trial, aux, matrix)
+    again, onward = (
+        (before.status, before.direction, inset),
+        (after.status, after.direction, after.inset),
+    )
+    status, direction, inset = trees.where(is_retried, again, onward)
+    return after._replace(status=status, direction=direction, inset=inset)
+
+
+def _take_in(
+    method: Method,
+    objective: Objective,
+    before: State,
+    trial: Point,
+    aux: Any,
+    matrix: Array | None,
+) -> State:
     state, verdict = _advance(method, objective.feasible, before, trial, aux)
     monitor, is_stuck, restart = stalls.observe(
         state.monitor, state.point, state.grad_norm, verdict, state.num_steps
     )
     state = state._replace(monitor=monitor)
     state = state._replace(status=_status(method, before, state, verdict.accepted))
-    state = _turn(method, objective, before, state, verdict, restart, matrix)
+    state = _turn(method, objective, before, state, verdict, restart, trial, matrix)
     if before.evidence is None:
         return state
 
@@ -98,7 +122,7 @@ def _is_due(method: Method, state: State, is_unseen: Array) -> Array:
         negligible = jnp.where(evidence.round == EARLY, negligible / eps**0.5, negligible)
         is_first = evidence.round == SEEDING
     # A value that only ever falls towards zero has no rounding to reach.
-    negligible += rounding.grain(point, monitor.first_sizes) + eps**2 * monitor.peak_value
+    negligible += rounding.grain(point, None, monitor.peak_value) + eps**2 * monitor.peak_value
     is_due = (is_unseen | ~(predicted > negligible)) & ~(predicted > evidence.threshold)
     is_late = state.num_steps >= evidence.last_step + period(point.params)
     # The paper's own terms run undisturbed until they first claim to be done.
@@ -128,7 +152,15 @@ def _advance(
         monitor.first_sizes,
         is_newton,
         cut,
+        state.correction and state.correction.promised,
     )
+    if state.correction is not None:
+        may, size = is_trial & jnp.logical_not(is_newton), state.search.step_size
+        may &= ~state.memory.is_stale
+        due = corrections.after(
+            state.correction, state.memory.term, start, trial, verdict, size, may
+        )
+        state, is_trial = state._replace(correction=due), is_trial & (due.number == 0)
     moved = verdict.accepted & is_trial
     point, aux = trees.where(moved | is_first, (trial, aux), (state.point, state.aux))
     state = state._replace(
@@ -162,21 +194,27 @@ def _status(method: Method, before: State, state: State, moved: Array) -> Array:
 
 
 def _model(
-    objective: Objective, before: State, state: State, verdict: Verdict, matrix: Array | None
+    objective: Objective,
+    before: State,
+    state: State,
+    verdict: Verdict,
+    origin: Point,
+    matrix: Array | None,
 ) -> Model | None:
-    """What a Gauss-Newton step is made from."""
+    """What a Gauss-Newton step from `origin` is made from."""
     if objective.squares is None:
         return None
     point, gain, is_free = state.point, verdict.gain, None
     if before.evidence is not None:
         gain = jnp.where(before.evidence.is_newton, jnp.nan, gain)  # it was not the term's step
     if objective.feasible is not None:
-        left, right = map(flatten, objective.feasible.slopes(point.params))
-        is_free = (left == right) | (flatten(point.grad) != 0)
+        left, right = map(flatten, objective.feasible.slopes(origin.params))
+        is_free = (left == right) | (flatten(origin.grad) != 0)
     products = functools.partial(objective.squares.products, point.params)
     is_new = verdict.accepted | (before.num_evals == 0)
     sizes, step_size = objective.squares.sizes(), state.search.step_size
-    return Model(matrix, sizes, products, point.value, is_new, gain, step_size, is_free)
+    parts = point.value, is_new, gain, step_size, is_free
+    return Model(matrix, sizes, products, *parts, state.is_correcting())
 
 
 def _turn(
@@ -186,10 +224,12 @@ def _turn(
     state: State,
     verdict: Verdict,
     restart: Array,
+    trial: Point,
     matrix: Array | None,
 ) -> State:
     """Ask the term for the next direction."""
     point, moved, feasible = state.point, verdict.accepted, objective.feasible
+    origin = point if state.correction is None else trees.where(state.is_correcting(), trial, point)
 
     def redirect() -> tuple[Tree, Memory, Array]:
         step, change = trees.where(
@@ -200,19 +240,25 @@ def _turn(
         if feasible is not None:
             change = feasible.zero_at_edges(change, point.params, unless=step)
         hessian = functools.partial(objective.hessian, point)
-        model = _model(objective, before, state, verdict, matrix)
+        model = _model(objective, before, state, verdict, origin, matrix)
         trajectory = Trajectory(
             point.params, point.grad, step, change, state.num_steps, hessian, _model=model
         )
         direction, *rest = next_direction(
-            method.term, state.memory, trajectory, point.grad, moved, restart
+            method.term, state.memory, trajectory, origin.grad, moved, restart
         )
         if feasible is not None:
-            direction = feasible.restrict(direction, point)
+            direction = feasible.restrict(direction, origin)
             if model is not None:  # it bends a shorter step, which would then miss the edge
                 room = feasible.room(point.params, before.direction)
-                is_landing = ~moved & (state.search.step_size == room)
+                is_landing = ~(moved | model.is_correcting) & (state.search.step_size == room)
                 direction = trees.where(is_landing, before.direction, direction)
+        if state.correction is not None:  # the next trial is reckoned from where the problem stands
+            size = state.search.step_size
+            whole = trees.add_scaled(
+                trees.sub(point.params, trial.params), jnp.minimum(size, 1), direction
+            )
+            direction = trees.where(state.is_correcting(), trees.scale(1 / size, whole), direction)
         return trees.vary((direction, *rest), trees.varying_axes(before))
 
     if method.term.ignores_zero_steps:

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 
 from aim_jax._base import leaves, prefixes
 from aim_jax._base.checks import check_call, check_choice
+from aim_jax._base.flat import num_reals
 from aim_jax._base.trees import Tree
-from aim_jax._call import call, curves
+from aim_jax._call import call, curves, readings
 from aim_jax._call.curves import Curves
 from aim_jax._descent import points
 from aim_jax._descent.method import DEFAULT_MAX_STEPS
@@ -26,6 +27,12 @@ class PerCurve(NamedTuple):
     """A start or bounds whose arrays lead with the axis of a flat batch."""
 
     tree: Tree
+
+
+class Unchecked(NamedTuple):
+    """A `y` whose bad counts or `sigma` must fail only their own curves, not the call."""
+
+    y: Any
 
 
 def check_noise(noise: str, nan_policy: str, has_sigma: bool, loss: str) -> None:
@@ -48,15 +55,17 @@ class _Reader(NamedTuple):
         """In floats, and where the points are missing."""
         x, sigma = curves.as_floats((x, sigma))
         y = curves.as_floats(y.astype("int32") if y.dtype == bool else y)
+        # A point of no weight is skipped under any policy.
+        is_missing = jnp.broadcast_to(sigma is not None and sigma == jnp.inf, y.shape)
         if not self.omits:
-            return x, y, sigma, jnp.zeros(y.shape, bool)
-        x, is_missing = points.mend_x(x, y.shape) if self.mends_x else (x, False)
-        is_missing |= jnp.isnan(y)
+            return x, y, sigma, is_missing
+        x, is_gap = points.mend_x(x, y.shape) if self.mends_x else (x, False)
+        is_missing |= is_gap | jnp.isnan(y)
         return x, y, sigma, is_missing if sigma is None else is_missing | jnp.isnan(sigma)
 
     def guess(self, function: Callable[..., Any], x: Tree, y: Any, sigma: Any = None) -> Any:
         x, y, _, is_missing = self.read(x, y, sigma)
-        return function(x, points.filled(y, is_missing) if self.omits else y)
+        return function(x, points.filled(y, is_missing))
 
     def start(self, p0: Callable[..., Any], x: Tree, y: Any, sigma: Any = None) -> Tree:
         return jax.tree.map(
@@ -95,6 +104,18 @@ def _example(p0: Tree) -> Tree:
     return skeleton.fill([leaves.as_float(jnp.asarray(x)) for x in arrays[:count]] + arrays[count:])
 
 
+def _num_free(start: Tree, fixed: Any) -> int:
+    """How many real numbers are to be fitted. Traced marks may fix all that they cover."""
+    arrays, count, skeleton = leaves.split_start(start)
+    kinds = [arrays[x] if x is not None and x < count else None for x in skeleton.slots]
+    marks = skeleton.select(prefixes.fixed_by_leaf(fixed, start, "p0", kinds))
+    return sum(
+        num_reals(leaf) if mark is None else np.sum(np.broadcast_to(mark, leaf.shape) == 0)
+        for leaf, mark in zip(arrays[:count], marks, strict=False)
+        if prefixes.is_readable(mark)
+    )
+
+
 def fit_curves(
     model: Callable[..., Any],
     p0: Any,
@@ -129,15 +150,16 @@ def fit_curves(
         p0: the start, as any pytree, or a function of one curve's `(x, y)` that guesses it.
         x: any pytree, shared by all curves. A leaf with y's whole shape is each curve's own.
         y: its last axes are one curve. Those before them lead every leaf of the `Fit`.
-        sigma: the standard deviations, which broadcast against `y`.
+        sigma: the standard deviations, which broadcast against `y`. Infinity skips a point.
         absolute_sigma: True keeps the errors from being scaled by the residuals' scatter.
         noise: "poisson" maximises the likelihood of counts. `value` is then half the deviance.
         bounds: as in `solve`. A function takes one curve's `(x, y)`.
         fixed: a pytree prefix of booleans, or a list of a dict's keys. These keep their start.
         nan_policy: for a point whose x, y or sigma is NaN or masked. "omit" skips it, "propagate"
             ends its curve `NONFINITE`, and "raise" refuses the call.
-        curve_ndim: how many axes one curve has. By default, the fewest that suit the model, or one
-            for each array if `x` is a tuple of arrays with y's whole shape.
+        curve_ndim: how many axes one curve has. By default, the fewest that suit the model and hold
+            as many points as parameters, or one for each array if `x` is a tuple of arrays with y's
+            whole shape.
 
     Example:
         >>> import aim_jax, numpy as np
@@ -150,25 +172,35 @@ def fit_curves(
     check_call("fit_curves", "model", model, ())
     check_noise(noise, nan_policy, sigma is not None, loss)
     method, f_scale = checked_squares(loss, f_scale, gtol, max_steps)
-    x, y = curves.read_x(x), curves.as_array("y", y)
+    is_checked = not isinstance(y, Unchecked)
+    x, y = curves.read_x(x), curves.as_array("y", y if is_checked else y.y)
     sigma = None if sigma is None else curves.as_array("sigma", sigma)
     is_poisson, is_guessed = noise == "poisson", prefixes.is_function(p0)
     reader = _Reader(nan_policy == "omit", any(map(curves.may_have_gaps, jax.tree.leaves(x))))
     if not (is_guessed or isinstance(p0, jax.Array)) and hasattr(p0, "__array__"):
-        p0 = np.asarray(p0)
+        p0 = leaves.native(np.asarray(p0))
+    num_free = 0
 
     def predict(x: Tree, y: Any) -> Any:
+        nonlocal num_free
         if isinstance(p0, PerCurve):
-            start = jax.tree.map(lambda _: jnp.zeros(()), p0.tree)
+            start = jax.tree.map(lambda rows: jnp.zeros_like(leaves.type_of(rows, ())), p0.tree)
         else:
             start = reader.start(p0, x, y) if is_guessed else _example(p0)
+        # An L1 term is there to fit more parameters than points.
+        num_free = _num_free(start, fixed) if l1 is None else 0
         output = model(start, curves.as_floats(x))
         return output[0] if has_aux else output
 
-    rank = curves.curve_rank(predict, x, y, curve_ndim)
-    lead, own_bounds = y.shape[:-rank], bounds.tree if isinstance(bounds, PerCurve) else None
-    data, axes = curves.flattened(Curves(x, y, sigma, own_bounds), rank)
-    curves.check_values(data, is_poisson, nan_policy == "raise")
+    reading = readings.choose(predict, lambda: num_free, x, y, curve_ndim)
+    lead = y.shape[: -reading.rank]
+    own_bounds = bounds.tree if isinstance(bounds, PerCurve) else None
+    data, axes = curves.flattened(Curves(x, y, sigma, own_bounds), reading)
+    curves.warn_of_rounded_integers(data.x, axes.x)
+    if is_checked:
+        curves.check_values(data, is_poisson)
+    if nan_policy == "raise":
+        curves.refuse_gaps(data)
 
     def residuals(params: Tree, x: Tree, y: Any, sigma: Any, _: Any) -> Any:
         x, y, sigma, is_missing = reader.read(x, y, sigma)

@@ -13,7 +13,7 @@ from aim_jax._base import internals, leaves, prefixes
 from aim_jax._base.checks import check_call, check_number
 from aim_jax._base.flat import unflatten
 from aim_jax._base.trees import Tree
-from aim_jax._call import fits, narrowing
+from aim_jax._call import fits, narrowing, tables
 from aim_jax._call.axes import batch_axes
 from aim_jax._call.outputs import checked_output
 from aim_jax._descent.problem import Split
@@ -39,7 +39,7 @@ def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[Split,
         axes = batch_axes((0, of_args), np.empty(given.lead), args)[0][1:]
     arrays, skeleton = leaves.split(args)
     axes, rank = skeleton.select(axes), len(given.lead)
-    narrowing.check([(x, False) for x in arrays], lambda _: "args")
+    narrowing.refuse_wrapping(arrays, lambda _: "args")
 
     def rows(x: Any, axis: int) -> Any:
         if x.shape[axis : axis + rank] != given.lead:
@@ -50,7 +50,9 @@ def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[Split,
 
     pairs = list(zip(arrays, axes, strict=True))
     mapped = [None if axis is None else rows(x, axis) for x, axis in pairs]
-    return Split(mapped, [x if axis is None else None for x, axis in pairs]), skeleton
+    return Split(
+        mapped, [leaves.native(x) if axis is None else None for x, axis in pairs]
+    ), skeleton
 
 
 def profile(
@@ -88,6 +90,22 @@ def profile(
         raise TypeError("level must be a Python number, not traced.")
     check_number("level", level, lambda level: 0 < level < 1, "a probability between 0 and 1")
     sigmas = statistics.NormalDist().inv_cdf((1 + float(level)) / 2)
+    running = {"lanes": lanes, "devices": devices, "threads": threads}
+    return tables.with_usable_args(
+        lambda args: _intervals(nll, fit, args, sigmas, bounds, in_axes, running), args
+    )
+
+
+def _intervals(
+    nll: Callable[..., Any],
+    fit: Fit,
+    args: tuple[Any, ...],
+    sigmas: float,
+    bounds: Any,
+    in_axes: Any,
+    running: dict[str, Any],
+) -> tuple[Tree, Tree]:
+    """The ends at so many standard deviations. `running` holds options for `solve`."""
     given = fits.read("profile", fit)
     (data, skeleton), size = _data(args, in_axes, given), given.size()
     rank, count = int(size is not None), 2 * given.rows.covariance.shape[-1]
@@ -117,9 +135,7 @@ def profile(
             bounds=lambda box, *_: box,
             in_axes=(0, (0, *[0 if rank else None] * 2, None)),
             max_steps=MAX_STEPS,
-            lanes=lanes,
-            devices=devices,
-            threads=threads,
+            **running,
         )
         return found.params, found.value, found.converged
 
@@ -129,7 +145,7 @@ def profile(
     with internals.own_transfers():
         first = over_rows(begin, (given.rows, data.mapped), size)
         first = reshaped(first, rank + 1, [(1 if size is None else size) * count])
-        is_plain = devices is None and isinstance(first.least, np.ndarray)
+        is_plain = running["devices"] is None and isinstance(first.least, np.ndarray)
         last = (profiles.on_host if is_plain else profiles.in_a_loop)(
             first, minimise, sigmas**2 / 2
         )

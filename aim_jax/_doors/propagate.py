@@ -1,5 +1,6 @@
 """The front door for the errors of derived values."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from aim_jax._base.checks import check_call
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.leaves import as_float
 from aim_jax._base.trees import Tree, widen
-from aim_jax._call import fits
+from aim_jax._call import fits, tables
 from aim_jax._errors.propagation import errors_of
 from aim_jax._results.fit import Fit
 from aim_jax._run.rows import over_rows
@@ -34,7 +35,7 @@ def propagate(function: Callable[..., Any], fit: Fit, *args: Any) -> tuple[Tree,
     check_call("propagate", "function", function, args)
     given = fits.read("propagate", fit)
 
-    def of_one(row: fits.Row) -> tuple[Tree, Tree]:
+    def of_one(args: tuple[Any, ...], row: fits.Row) -> tuple[Tree, Tree]:
         x, errors = row.flat()
 
         def derived(inputs: list[Any]) -> Tree:
@@ -53,4 +54,7 @@ def propagate(function: Callable[..., Any], fit: Fit, *args: Any) -> tuple[Tree,
         )
         return value, unflatten(jnp.where(row.converged, found, jnp.nan), widen(value))
 
-    return given.restore(over_rows(of_one, given.rows, given.size()))
+    def of_all(args: tuple[Any, ...]) -> tuple[Tree, Tree]:
+        return over_rows(functools.partial(of_one, args), given.rows, given.size())
+
+    return given.restore(tables.with_usable_args(of_all, args))

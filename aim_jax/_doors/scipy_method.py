@@ -197,10 +197,12 @@ def scipy_method(
 
     def advance(state: State) -> State:
         nonlocal is_traceable
+        objective = Objective(evaluate, ForwardMode(False), feasible, inset=state.inset)
         if int(state.status) == TESTING:
             with jax.disable_jit():
                 return careful.examine(method, objective, state)
-        trial, _ = evaluate(_ask(state, feasible))
+        params = _ask(state, feasible)
+        trial = evaluate(objective.inside(params))[0]._replace(params=params)
         if is_traceable:
             try:
                 return _tell(method, feasible, state, trial)
@@ -216,7 +218,6 @@ def scipy_method(
             if state is None or state.point.params.dtype != evaluate.dtype:
                 x = jnp.asarray(x0 if state is None else state.point.params).astype(evaluate.dtype)
                 feasible = feasible_set(None if bounds is None else [(*evaluate.box, None)], x)
-                objective = Objective(evaluate, ForwardMode(False), feasible)
                 fresh = start(method, x, jnp.zeros((), x.dtype), None, feasible, may_certify=False)
                 state = fresh._replace(num_steps=(state or fresh).num_steps)
             before, state = state, advance(state)

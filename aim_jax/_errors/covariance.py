@@ -48,9 +48,10 @@ def _measure(objective: Objective, fit: Any, is_held: Array) -> tuple[Array, Con
             point, _, product = objective.linearize(moved, sizes)
             return sizes * flatten(point.grad), product
 
-        found, is_unsteady = inverse.steady_sweep(measured, x, eps, edges)
+        gains, found, is_unsteady = inverse.steady_sweep(measured, x, eps, edges)
+        sizes = sizes * gains
     else:
-        at, sizes = squares.linearize(params), squares.sizes()
+        at, sizes = squares.linearize(objective.inside(params)), squares.sizes()
         weights, value = squares.weights(at, True), squares.loss.value(at.residuals, at.scale)
         if at.is_small(sizes):
             (sizes, found), ulps = at.conjugates(sizes, weights, is_held, eps), NULL_ULPS

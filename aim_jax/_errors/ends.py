@@ -36,10 +36,13 @@ def begin(xp: Any, x: Any, error: Any, room: Any, sigmas: Any, is_sound: Any) ->
     return Search(distance, distance > 0, room, far, zero, inf, zero, zero, zero + FIRST_GROWTH)
 
 
-def advance(xp: Any, now: Search, rise: Any, noise: Any, is_least: Any) -> tuple[Search, Any]:
+def advance(
+    xp: Any, now: Search, rise: Any, noise: Any, is_least: Any, has_followed: Any
+) -> tuple[Search, Any]:
     """Take in the `rise`, as a share of the wanted one, and say whether it could be used.
 
-    Unless it `is_least` over the other parameters, it is only an upper bound.
+    Unless it `is_least` over the other parameters, it is only an upper bound. `has_followed` says
+    that one of them has moved far to keep the value down.
     """
     at, is_below = now.distance, rise < 1
     is_used = xp.isfinite(rise) & (is_least | is_below)
@@ -61,7 +64,9 @@ def advance(xp: Any, now: Search, rise: Any, noise: Any, is_least: Any) -> tuple
     is_found = is_used & is_least & (is_near | (abs(rise - 1) <= noise))
     is_at_bound = is_used & is_below & (at >= now.room)
     is_endless = is_used & is_below & (at > now.far) & (rise - now.last_rise < LEVEL)
-    is_endless &= xp.isinf(now.room)
+    # Until something has felt the move, it may be short: an estimate near zero is no unit.
+    is_felt = has_followed | (rise > LEVEL) | (at > float(xp.finfo(at.dtype).max) ** 0.5)
+    is_endless &= is_felt & xp.isinf(now.room)
     is_lost = (rise < -LOWER - noise) | (noise > 1 / 8)
     is_lost |= ~is_used & (abs(at - now.last) <= TOLERANCE**2 * at)
     answer = xp.minimum(xp.where(is_near, secant, at), now.room)

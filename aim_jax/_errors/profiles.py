@@ -52,7 +52,9 @@ def _play(xp: Any, now: Ends, minimise: Callable[..., Any], wanted: float) -> En
     box = tuple(xp.where(now.way != 0, start, side) for side in (now.lower, now.upper))
     params, value, converged = map(xp.asarray, minimise(start, box))
     noise = float(xp.finfo(value.dtype).eps) * abs(now.least) / wanted
-    search, is_used = ends.advance(xp, search, (value - now.least) / wanted, noise, converged)
+    has_followed = xp.any((now.way == 0) & (abs(params - now.best) > abs(now.best) / 2), axis=1)
+    rise = (value - now.least) / wanted
+    search, is_used = ends.advance(xp, search, rise, noise, converged, has_followed)
     slope = xp.where((is_used & converged)[:, None], (params - now.best) / distance, now.slope)
     return now._replace(slope=slope, search=search)
 

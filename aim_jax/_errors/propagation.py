@@ -21,7 +21,9 @@ def errors_of(
 ) -> Array:
     """Vectors are flat. An error that is NaN or zero marks a constant."""
     is_known, is_loose = (errors > 0) & (errors < jnp.inf), errors == jnp.inf
-    units = jnp.where(is_known, errors, jnp.where(is_loose, jnp.where(x == 0, 1, abs(x)), 0))
+    # A loose parameter's slope need only be told from zero, and a root keeps it far from underflow.
+    roots = jnp.where(x == 0, 1, jnp.sqrt(abs(x)))
+    units = jnp.where(is_known, errors, jnp.where(is_loose, roots, 0))
     if is_elementary or supports_forward_mode(function, x):
         slopes = jax.vmap(lambda column: jax.jvp(function, (x,), (column,))[1])(jnp.diag(units)).T
     else:

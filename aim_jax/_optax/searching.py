@@ -111,7 +111,7 @@ def searching(settings: linesearch.Settings, sides: Sides) -> optax.GradientTran
 
         zero, search = jnp.zeros((), dtype), linesearch.begin(state.next_step_size)
         unmoved = _Trials(
-            Verdict(jnp.asarray(False), ~is_sound, search, zero, zero, zero),
+            Verdict(jnp.asarray(False), ~is_sound, search, zero, zero, zero, zero),
             trees.round_like(trees.zeros(params), params),
             smooth._replace(value=smooth.value.astype(dtype)),
             zero,

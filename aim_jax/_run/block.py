@@ -80,11 +80,11 @@ class Block:
         def outward(tree: Any) -> Any:
             return jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), tree)
 
-        def evaluate(one: One, params: Any, magnifier: Array | None) -> Any:
-            return one.objective(magnifier).evaluate_trial(params)
+        def evaluate(one: One, params: Any, magnifier: Array | None, inset: Any) -> Any:
+            return one.objective(magnifier, inset).evaluate_trial(params)
 
         def tell(rows: list[Any], box: Any, before: State, *trial: Any) -> State:
-            objective = self._one(rows).objective(before.magnifier)
+            objective = self._one(rows).objective(before.magnifier, before.inset)
             objective = dataclasses.replace(objective, feasible=box)
             return trip.tell(self.method, objective, before, *trial)
 
@@ -96,7 +96,8 @@ class Block:
         def advance(now: tuple[State, Any, Array, Array, Array]) -> Any:
             before, history, running, trips, needed = now
             params = each_lane(trip.ask)(before, boxes)
-            trial, *rest = inward(self.each(evaluate, outward(params), states.magnifier))
+            given = outward(params), states.magnifier, outward(before.inset)
+            trial, *rest = inward(self.each(evaluate, *given))
             trial = trial._replace(params=params)
             after = each_lane(tell)(inward(rows), boxes, before, trial, *rest)
             history = history and record(history, *outward((before, after)), history_rows)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.leaves import native
 from aim_jax._base.products import Forms
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.problem import Problem, Split
@@ -40,7 +41,7 @@ class _Checked(Problem):
 
 
 def _inputs(plan: Plan, arrays: list[Any]) -> Split:
-    return split_inputs(plan, list(map(jnp.asarray, arrays)))
+    return split_inputs(plan, [jnp.asarray(native(x)) for x in arrays])
 
 
 def _row(inputs: Split, index: int) -> list[Any]:

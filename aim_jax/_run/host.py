@@ -74,7 +74,7 @@ class Driver:
         orders = jax.ShapeDtypeStruct((2 * size + 2,), "int32", sharding=sharding)
         self._arguments = self._like, jax.eval_shape(lambda: numbers), self._blank, orders
         for codes in work.programs:
-            if TESTING not in codes:
+            if TESTING not in codes or CERTIFYING not in self._program_of:
                 self._compile(codes)
 
     def _compile(self, codes: Codes) -> Future[Any]:

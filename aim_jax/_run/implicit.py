@@ -106,7 +106,10 @@ def _tangents(
         value, aux = problem.fun(moved, own)
         return value + jnp.asarray(penalty).astype(value.dtype), (moved, _inexact(aux))
 
-    grad_fn, by_rows = jax.grad(lambda *at: fun(*at)[0]), problem.is_reversible
+    # Forward mode is not spoilt by a fit's skipped point that lies at a pole.
+    squares = problem.squares(inputs)
+    gradient: Any = jax.jacfwd if squares and squares.has_cheap_jacobian(params) else jax.grad
+    grad_fn, by_rows = gradient(lambda *at: fun(*at)[0]), problem.is_reversible
     pull = _pushed(lambda moving: grad_fn(zero, moving), moving, tangents, by_rows)[1]
     d_offset = _solve_hessian(lambda offset: grad_fn(offset, moving), -pull, eps, is_minimiser)
 

@@ -45,15 +45,16 @@ class One:
     watch: Watch = Watch()
     is_alone: bool = True  # not one of a batch
 
-    def objective(self, magnifier: Array | None) -> Objective:
-        return self.problem.magnified(magnifier).objective(self.inputs)
+    def objective(self, magnifier: Array | None, inset: Any = None) -> Objective:
+        objective = self.problem.magnified(magnifier).objective(self.inputs)
+        return dataclasses.replace(objective, inset=inset)
 
     def start(self) -> State:
         return self.problem.start(self.method, self.inputs)
 
     def advance(self, code: int, before: State) -> State:
         """The state after one trip of the descent, or after one verdict."""
-        objective = self.objective(before.magnifier)
+        objective = self.objective(before.magnifier, before.inset)
         if code != RUNNING:
             return VERDICTS[code](self.method, objective, before)
         trial = objective.evaluate_trial(trip.ask(before, objective.feasible))
@@ -64,7 +65,8 @@ class One:
         solution = state.finish(last)
         if not self.problem.form.has_errors():
             return solution._replace(params=self.problem.outer(solution.params))
-        objective, is_fixed = self.objective(last.magnifier), self.problem.is_fixed(self.inputs)
+        objective = self.objective(last.magnifier, last.inset)
+        is_fixed = self.problem.is_fixed(self.inputs)
         matrix, stderr = covariance.estimate(objective, solution, is_fixed)
         params, stderr = (self.problem.outer(x) for x in (solution.params, stderr))
         return Fit(*solution._replace(params=params), matrix, stderr)

@@ -1,6 +1,6 @@
 """What a call asks for, apart from its arrays and its objective."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ class Plan(NamedTuple):
     structure: Any  # of the parameters
     form: Form
     method: Skeleton
+    term: Hashable  # what the user's functions in it compute, if it has any
     axes: tuple[int | None, ...] | None  # for each array given
     num_rows: int | None  # of the history
     with_params: bool  # in the history

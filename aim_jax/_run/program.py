@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from aim_jax._descent.state import CERTIFYING
+from aim_jax._descent.state import CERTIFYING, TESTING
 from aim_jax._run import devices, pure, staged
 from aim_jax._run.plan import Plan
 from aim_jax._run.solver import Solver
@@ -21,8 +21,11 @@ class Program:
         # The host driver keeps no history, and its arrays pass through NumPy.
         self._suits_host = not (plan.num_rows or plan.placement) and trace.suits_numpy()
         if plan.axes is None:
-            # With no certificate, one problem has no stage that it is likely to be spared.
-            self._suits_host &= CERTIFYING in self._solver.stages and not plan.progress
+            # With no certificate, one problem has no stage that it is likely to be spared. But
+            # the stages of a long objective compile much sooner apart.
+            stages = self._solver.stages
+            is_staged = CERTIFYING in stages or (TESTING in stages and trace.is_long())
+            self._suits_host &= is_staged and not plan.progress
 
     def _pure(self, is_cpu: bool, is_traced: bool) -> Any:
         # The caller's program may be lowered for any device, as `jax.export` does.

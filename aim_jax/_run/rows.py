@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aim_jax._base import internals, trees
+from aim_jax._base.leaves import native, type_of
 from aim_jax._base.packing import Packing
 from aim_jax._cpu import compiler
 from aim_jax._descent.problem import Split
@@ -58,15 +59,14 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
     leaves, structure = jax.tree.flatten(rows)
 
     def directly() -> Any:
-        if size is None:
-            return function(jax.tree.map(jnp.asarray, rows))
-        return jax.vmap(function, axis_size=size)(rows)
+        whole = jax.tree.map(lambda x: jnp.asarray(native(x)), rows)
+        return function(whole) if size is None else jax.vmap(function, axis_size=size)(whole)
 
     if size == 0 or not devices.is_concrete(leaves) or internals.CONFIG.jax_disable_jit:
         return directly()
     held = [np.asarray(x) if devices.fits_numpy(x) else x for x in leaves]
     held = [x[None] if size is None else x for x in held]
-    types = [jax.typeof(jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x))) for x in held]
+    types = [type_of(x, x.shape[1:]) for x in held]
     trace, constants = tracing.trace(
         lambda row: function(jax.tree.unflatten(structure, row)), types, 0
     )

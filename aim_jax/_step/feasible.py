@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from aim_jax._base import trees
 from aim_jax._base.flat import flatten
@@ -32,6 +32,12 @@ class Limits(NamedTuple):
     def clip(self, x: Array) -> Array:
         """Unlike that of `jnp.clip`, its derivative on a bound is 1."""
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+
+    def inside(self, x: Array, inset: Array) -> Array:
+        """Each entry that lies on a bound, moved in by `inset`."""
+        shift = jnp.where(x <= self.lower, inset, jnp.where(x >= self.upper, -inset, 0))
+        room = (self.upper - self.lower) / 2
+        return x + lax.stop_gradient(jnp.clip(shift, -room, room)).astype(x.dtype)
 
     def orthant(self, x: Array) -> "Limits":
         """The box in which a step from `x` stays."""
@@ -106,6 +112,13 @@ class Feasible(NamedTuple):
     def clip(self, params: Tree) -> Tree:
         return self._map(Limits.clip, params)
 
+    def is_within(self, params: Tree) -> Array:
+        """Whether no entry lies on a bound."""
+        return trees.every(self._each(lambda own, x: (own.lower < x) & (x < own.upper), params))
+
+    def inside(self, params: Tree, inset: Tree) -> Tree:
+        return self._map(Limits.inside, params, inset)
+
     def clip_step(self, params: Tree, target: Tree) -> Tree:
         return self._map(lambda own, new, x: own.orthant(x).clip(new), target, params)
 
@@ -117,7 +130,11 @@ class Feasible(NamedTuple):
         """From the smooth part alone, the whole objective and its working gradient."""
         params = smooth.params
         value = smooth.value + jnp.asarray(self.penalty(params)).astype(smooth.value.dtype)
-        return Point(params, value, self._map(Limits.working, smooth.grad, params), smooth.grad)
+        # A fixed entry's slope is never used, so it must not spoil the others by being NaN.
+        grad = self._map(
+            lambda own, g: jnp.where((own.lower >= own.upper) & (g != g), 0, g), smooth.grad
+        )
+        return Point(params, value, self._map(Limits.working, grad, params), grad)
 
     def slopes(self, params: Tree) -> tuple[Tree, Tree]:
         zeros = trees.zeros(params)

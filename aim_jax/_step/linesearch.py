@@ -13,7 +13,7 @@ from aim_jax._base.checks import check_choice, check_count, check_number
 from aim_jax._base.trees import Tree, static
 from aim_jax._step import rounding
 from aim_jax._step.bracket import Bracket
-from aim_jax._step.rules import RULES, Ruling, is_on_a_flat
+from aim_jax._step.rules import FLAT_RATIO, RULES, Ruling, is_on_a_flat
 from aim_jax._step.trial import Cut, Point, measure
 
 DEFAULT_ETA = 0.9  # Algorithm 1
@@ -66,7 +66,8 @@ class Verdict(NamedTuple):
     search: Search  # once accepted or failed, the start of the next search
     grain: Array  # how much the value changes when the parameters are rounded
     ulps: Array  # about how many such roundings the start is from the minimum along the line
-    gain: Array  # the drop, as a share of what the slope promised
+    descent: Array  # the drop that the slope promised
+    gain: Array  # the drop, as a share of that
 
 
 def begin(step_size: Array, noise: ArrayLike = 0) -> Search:
@@ -90,15 +91,23 @@ def judge(
     first_sizes: Tree = None,
     is_newton: ArrayLike = False,
     cut: Cut | None = None,
+    promised: Array | None = None,
 ) -> Verdict:
     """Judge the trial at `search.step_size`.
 
     `peak_value` is the largest |f| accepted so far. A Newton step has a
-    length of its own, so the unit rule judges it whatever the settings.
+    length of its own, so the unit rule judges it whatever the settings. A trial that has been
+    moved off its line is held to the drop that was `promised` before, if that is above zero.
     """
     size, dtype, num_trials = search.step_size, search.step_size.dtype, search.num_trials + 1
     line = measure(start, trial, size, settings.acceptance)
-    eps, grain = rounding.value_epsilon(start, trial), rounding.grain(start, first_sizes)
+    if promised is not None:
+        ratio = jnp.maximum(2 - 2 * line.drop / promised, FLAT_RATIO)  # that of a parabola
+        line = trees.where(promised > 0, line._replace(descent=promised, ratio=ratio), line)
+    eps, grain = (
+        rounding.value_epsilon(start, trial),
+        rounding.grain(start, first_sizes, peak_value),
+    )
     noise = rounding.estimated_noise(start, line, eps, grain, peak_value) + search.noise
     boldness = (2 << jnp.minimum(search.num_trials, MAX_DOUBLINGS)).astype(dtype)
     eta = jnp.asarray(settings.eta).astype(dtype)
@@ -146,4 +155,4 @@ def judge(
     )
     ulps = line.descent / (grain * jnp.maximum(line.ratio, eps))
     gain = jnp.where(abs(line.drop) > noise, line.drop / line.descent, 1 - line.ratio / 2)
-    return Verdict(accepted, is_spent & ~accepted, search, grain, ulps, gain)
+    return Verdict(accepted, is_spent & ~accepted, search, grain, ulps, line.descent, gain)

@@ -32,9 +32,17 @@ def spacing(params: Tree, first_sizes: Tree = None) -> Tree:
     )
 
 
-def grain(point: Point, first_sizes: Tree) -> Array:
-    """How much the value changes, to first order, when the parameters are rounded."""
-    return trees.extent(point.grad, spacing(point.params, first_sizes))
+def grain(point: Point, first_sizes: Tree, peak_value: Array) -> Array:
+    """How much the value changes, to first order, when the parameters are rounded.
+
+    First sizes count only as far as the value is on its way to zero too. An amplitude may shrink
+    by fifty orders and matter as much as ever. `peak_value` is the largest |f| accepted so far.
+    """
+    own = trees.extent(point.grad, spacing(point.params))
+    if first_sizes is None:
+        return own
+    recalled = trees.extent(point.grad, spacing(point.params, first_sizes))
+    return jnp.minimum(recalled, own + value_epsilon(point) ** 2 * peak_value)
 
 
 def estimated_noise(start: Point, line: Line, eps: float, grain: Array, peak_value: Array) -> Array:

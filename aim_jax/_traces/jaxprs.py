@@ -44,6 +44,12 @@ def contains(jaxpr: Any, is_sought: Callable[[Any], Any]) -> bool:
     )
 
 
+def forget_copies(traced: Any) -> bool:
+    """`internals.forget_copy` for all that a closed jaxpr has read. Says whether there was any."""
+    literals = [x.val for eqn in traced.eqns for x in eqn.invars if isinstance(x, core.Literal)]
+    return any(list(map(internals.forget_copy, [*traced.consts, *literals])))
+
+
 def of_value(value: Any) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         consts = of_value(tuple(getattr(value, "consts", ())))
@@ -91,7 +97,8 @@ def fingerprint(jaxpr: Any, with_numbers: bool = True) -> Hashable:
     for eqn in jaxpr.eqns:
         is_rule = eqn.primitive.name in internals.RULES
         settings = of_value(eqn.params["call_jaxpr"] if is_rule else sorted(eqn.params.items()))
-        parts.append((eqn.primitive, settings, tuple(read(x, with_numbers) for x in eqn.invars)))
+        operands = tuple(read(x, with_numbers) for x in eqn.invars)
+        parts.append((eqn.primitive, settings, internals.context_of(eqn), operands))
         for var in eqn.outvars:
             names[var] = (len(parts), len(names))  # type: ignore[assignment]
     found = (*parts, tuple(map(read, jaxpr.outvars)))

@@ -4,7 +4,7 @@ JAX wraps a rule afresh in each trace, so rules are known by the derivatives tha
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -45,8 +45,8 @@ def _forward(function: _Function, point: list[Any]) -> list[Any]:
     return jax.jvp(function, (point,), (point,))[1]
 
 
-def fingerprint(plain: Any, moving: Sequence[int], order: int) -> Hashable:
-    """Of the derivatives in the `moving` inputs, up to that order or as far as they exist."""
+def derivatives(plain: Any, moving: Sequence[int], order: int) -> list[Any]:
+    """The traces of those in the `moving` inputs, up to that order or as far as they exist."""
 
     def derivative(modes: list[Any], *inputs: Any) -> list[Any]:
         def function(point: list[Any]) -> list[Any]:
@@ -68,4 +68,4 @@ def fingerprint(plain: Any, moving: Sequence[int], order: int) -> Hashable:
     found = [attempt(modes) or attempt(modes := [_forward])]
     while found[-1] and len(found) < order and not jaxprs.contains(found[-1].jaxpr, _is_final):
         found.append(attempt(modes := [*modes, _forward]))
-    return jaxprs.of_value(found) if found[0] else object()
+    return [traced for traced in found if traced]

@@ -151,19 +151,35 @@ def _own_copy(constant: Any) -> Any:
 
 def _of_rules(
     traced: Any, key: Hashable, literals: list[Any], num_params: int, is_traced: bool
-) -> Hashable:
-    """A call that `is_traced` may be differentiated in turn, and in any of its inputs."""
+) -> tuple[Hashable, bool]:
+    """What identifies the trace's custom rules, and whether they may have read a stale array.
+
+    A call that `is_traced` may be differentiated in turn, and in any of its inputs.
+    """
     holders = rules.holders(traced.jaxpr)
     if holders == [] or num_params == 0:
-        return None
+        return None, False
 
-    def measure() -> tuple[Hashable]:
+    def measure() -> tuple[Hashable, bool]:
         plain = _with_arguments(traced.jaxpr, dict(enumerate(literals)), traced.in_avals)
         count = len(plain.in_avals) - len(literals) if is_traced else num_params
         moving = [k for k in range(count) if jnp.issubdtype(plain.in_avals[k].dtype, jnp.inexact)]
-        return (rules.fingerprint(plain, moving, 3 if is_traced else 2),)
+        found = rules.derivatives(plain, moving, 3 if is_traced else 2)
+        # A compiled program holds the copies that its rules have read.
+        may_be_stale = holders is None and any(list(map(jaxprs.forget_copies, found)))
+        return jaxprs.of_value(found) if found else object(), may_be_stale
 
     return measure() if holders is None else _rules.get_or_make((key, is_traced, *holders), measure)
+
+
+def _opened(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Any, Any]:
+    """The closed jaxpr, with no constant hidden in a jitted call, and the shapes of its outputs."""
+    traced, outputs = jax.make_jaxpr(lambda x: function(x), return_shape=True)(list(types))
+    jaxprs.forget_copies(traced)
+    if any(map(_hides_constants, traced.eqns)):
+        nested = traced
+        traced = jax.make_jaxpr(lambda x: jaxprs.interpret(nested, x, internals.bind))(list(types))
+    return traced, outputs
 
 
 def trace(
@@ -179,17 +195,17 @@ def trace(
     seen to differ in them. From then on those floats are arguments too. A caller that has
     read `internals.settings()` passes them on.
     """
-    traced, outputs = jax.make_jaxpr(lambda x: function(x), return_shape=True)(list(types))
-    if any(map(_hides_constants, traced.eqns)):
-        nested = traced
-        traced = jax.make_jaxpr(lambda x: jaxprs.interpret(nested, x, internals.bind))(list(types))
-    literals: list[Any] = [x for eqn in traced.eqns for x in eqn.invars if jaxprs.is_number(x)]
+    for _ in range(2):
+        traced, outputs = _opened(function, types)
+        literals: list[Any] = [x for eqn in traced.eqns for x in eqn.invars if jaxprs.is_number(x)]
+        key: Any = jaxprs.fingerprint(traced.jaxpr, with_numbers=False), jax.tree.structure(outputs)
+        key += num_params, settings or internals.settings()
+        is_traced |= any(isinstance(x, jax.core.Tracer) for x in traced.consts)
+        of_rules, may_be_stale = _of_rules(traced, key, literals, num_params, is_traced)
+        if not may_be_stale:
+            break
+    key = key, of_rules
     numbers: list[Any] = [np.asarray(var.val, var.aval.dtype).tobytes() for var in literals]
-
-    key: Any = jaxprs.fingerprint(traced.jaxpr, with_numbers=False), jax.tree.structure(outputs)
-    key += num_params, settings or internals.settings()
-    is_traced |= any(isinstance(x, jax.core.Tracer) for x in traced.consts)
-    key = key, _of_rules(traced, key, literals, num_params, is_traced)
     with _making:
         known = _traces.get(key)
         if known is not None:

@@ -1,8 +1,9 @@
 """The certificate: a cheap proof of a plain, well-conditioned minimum. It says yes, or not sure.
 
 Form the Hessian and take a Newton step. It is a minimum if every pivot is well above zero, the
-value did not rise, the curvature held, and what is promised from there is only rounding. Vectors
-are flat, and in units of each parameter's size.
+value did not rise, the curvature held, and what is promised from there is only rounding. The
+curvature must also hold as far out as the slope is lost in rounding, or this may be a shoulder.
+Vectors are flat, and in units of each parameter's size.
 """
 
 from typing import Any, NamedTuple
@@ -20,10 +21,11 @@ from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import LATE, RUNNING, SEEDING, TESTING, State, is_seeded
 from aim_jax._results.status import Status
 from aim_jax._step import linesearch, rounding
-from aim_jax._step.trial import Point
+from aim_jax._step.trial import Point, measure
 from aim_jax._verdict.measures import DOUBTFUL_ULPS, DRIFT, Scales, scales_at
 
 MAX_POLISHES = 4  # steps with the one Hessian; each gains as many digits as the curvature held
+OUTER_DRIFT = 1 / 2  # out there; at a shoulder the curvature would double or vanish
 WITHIN_REACH = 64  # times sqrt(eps) of the value: one Newton step cannot end a larger promise
 
 
@@ -31,7 +33,7 @@ class _Polish(NamedTuple):
     point: Point
     aux: Any
     is_minimum: Array
-    is_open: Array  # another step may show it
+    is_open: Array  # another step may show it, or one is needed to see that it is no shoulder
     num_evals: Array
     num_products: Array
 
@@ -61,8 +63,13 @@ def _polish(
     promise = newton(here)[1]
     noise = scales.noise(state, promise, diagonal)
 
+    # The terms of a sum of squares cannot cancel. Others may be as large as any value so far.
+    terms = state.monitor.peak_value if objective.squares is None else abs(here.value)
+    radii = scales.slope_radii(basis, terms.astype(noise.dtype), eps)
+
     def take_step(now: _Polish) -> _Polish:
         (step, promised), x = newton(now.point), flatten(now.point.params)
+        step = jnp.where(now.is_minimum, mix(radii, basis), step)
         params = unflatten(x + sizes * step, trees.widen(here.params))
         params = trees.round_like(params, here.params)
         params = params if box is None else box.clip_step(here.params, params)
@@ -76,11 +83,27 @@ def _polish(
             floor = flatten(there.curved()) + jnp.where(held, mix(rest, matrix) / sizes, 0)
             is_edge = jnp.less(*map(flatten, box.slopes(params)))
             is_sound &= jnp.all((_is_held(objective, params, floor) == held) & (is_edge == held))
-        is_exact = scales.is_exact(jnp.minimum(remaining, drift**2 * promised), diagonal)
+        # What remains may be only the gradient's noise, if the values show as much. Then the drift
+        # tells better how far the step has missed.
+        line = measure(now.point, there, jnp.ones_like(noise), "relaxed")
+        is_noisy = abs(line.drop - line.descent * (1 - line.ratio / 2)) > remaining / 4
+        missed = drift**2 * promised
+        is_drift_better = is_noisy & (missed < remaining)
+        error, cost = trees.where(is_drift_better, (drift * step, missed), (rest, remaining))
+        is_exact = scales.is_exact(jnp.minimum(remaining, missed), diagonal)
+        is_exact &= scales.is_each_exact(there, error, cost, diagonal)
         is_minimum = is_sound & is_exact & (remaining <= noise)
-        is_open = is_sound & ~is_minimum & (now.num_products + 1 < MAX_POLISHES)
+        # As a rule the steps so far have shown that the curvature holds out to the radii.
+        gone = abs(times(basis, mix((flatten(params) - scales.x) / sizes, matrix)))
+        is_shown = jnp.all(held | (jnp.maximum(drift, eps) * radii <= OUTER_DRIFT * gone))
+        may_go_on = is_sound & (now.num_products + 1 < MAX_POLISHES)
         num_evals = now.num_evals + jnp.any(flatten(params) != x).astype(jnp.int32)
-        return _Polish(there, aux, is_minimum, is_open, num_evals, now.num_products + 1)
+        is_open = jnp.where(is_minimum, ~is_shown, may_go_on)
+        stepped = _Polish(there, aux, is_minimum, is_open, num_evals, now.num_products + 1)
+        looked = now._replace(is_minimum=drift <= OUTER_DRIFT, is_open=jnp.zeros_like(is_open))
+        return trees.where(
+            now.is_minimum, looked._replace(num_products=stepped.num_products), stepped
+        )
 
     reach = WITHIN_REACH * (eps**0.5 * abs(here.value).astype(noise.dtype) + noise)
     is_open = jnp.all(found.curvatures > DOUBTFUL_ULPS * eps * found.gross()) & (promise <= reach)

@@ -32,6 +32,7 @@ class Newton(NamedTuple):
     is_unknown: Array  # some curvature along a slope is not finite
     probe: Array
     drift: Callable[[Array], Array]  # from H probe elsewhere, the relative change in H
+    axes: Callable[[Array], Array]  # from the same, rows of unit curvature that may hide a shoulder
     inverse: Array | None  # of H
     cautious: Array | None  # the inverse of H's diagonal
     num_products: Array
@@ -110,6 +111,7 @@ def _by_sweep(
         )
         return jnp.max(jnp.where(is_free, abs(changes), 0))
 
+    axes = jnp.where(is_free, trees.reciprocal(jnp.sqrt(pivots)), 0)[:, None] * directions
     inverse = curvature.outer_sum(basis)
     cautious = jnp.where(diagonal > 0, units**2, weights**2)
     if edges is not None:
@@ -118,7 +120,7 @@ def _by_sweep(
     is_dead = found.is_dead & is_free & (grad == 0)
     return Newton(
         step, promise, blur, jnp.where(is_free, diagonal, 0), concave, is_dead, is_unknown,
-        probe, drift, inverse, cautious, jnp.int32(len(grad)),
+        probe, drift, lambda _: axes, inverse, cautious, jnp.int32(len(grad)),
         jnp.where((abs(curvatures) < NARROW * gross)[:, None], basis, 0),
         abs(slopes) / jnp.max(abs(directions), axis=1),
         jnp.any(is_doubtful & is_free & (gross > 0)),
@@ -221,6 +223,8 @@ def _by_conjugate_gradients(
         jnp.asarray(False),  # a row that is not finite counts as straight
         jnp.where(is_movable, found.probe, 0),
         lambda image: jnp.max(abs(units * (image - found.image))),
+        # There is no time to try every axis, so take the one along which the curvature changed.
+        lambda image: (units * trees.normalize(units * (image - found.image)))[None],
         None,
         None,
         solved.num_products + curvature.BALANCING_ROUNDS * curvature.BALANCING_SAMPLES,

@@ -4,41 +4,47 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.curvature import finite_or_zero
-from aim_jax._base.flat import epsilons, flatten, unflatten
+from aim_jax._base.flat import epsilons, flatten
 from aim_jax._base.products import times
+from aim_jax._base.trees import Tree
 from aim_jax._descent.objective import Objective
+from aim_jax._descent.state import State
 from aim_jax._step import rounding
 from aim_jax._step.trial import Point
-from aim_jax._verdict.measures import WORTHY, Scales
+from aim_jax._verdict.measures import WORTHY
 from aim_jax._verdict.newton import Newton
 
 JOG_ULPS, JOGGED_DRIFT = 2, 1 / 2
 SLOPE_ULPS = 4  # a slope along a combination of J's columns is known to this many roundings
 
 
-def is_blind(
-    objective: Objective, here: Point, scales: Scales, model: Newton, least: Array, wanted: Array
-) -> Array:
+def sloping_floors(model: Newton, least: Array) -> Array:
+    """Rows along those floors of valleys whose slopes promise more than `least`, and else zeros."""
+    if model.floors is None or model.falls is None:
+        return jnp.zeros_like(model.step)[None]
+    return jnp.where(model.falls[:, None] > least, model.floors, 0)
+
+
+def jogged(x: Array, like: Tree) -> Array:
+    """The flat point, with each entry moved by a few roundings."""
+    return x + JOG_ULPS * epsilons(like) * x * (2 + jnp.cos(jnp.arange(len(x), dtype=x.dtype)))
+
+
+def is_blind(floors: Array, change: Array) -> Array:
     """Whether a valley slopes on, while the curvature along it is an artefact of rounding.
 
     A point lies a rounding off the floor. If the valley bends, that shows as curvature, which hides
-    what the slope would gain. Such curvature changes when the point is jogged.
+    what the slope would gain. `change` is that in H times the sum of the `floors`, when the point
+    is `jogged`.
     """
-    if model.floors is None or model.falls is None:
-        return jnp.asarray(False)
-    x, floors = scales.x, jnp.where(model.falls[:, None] > least, model.floors, 0)
-    jog = JOG_ULPS * epsilons(here.params) * x * (2 + jnp.cos(jnp.arange(len(x), dtype=x.dtype)))
-
-    def subtract_image(now: tuple[Array, Array]) -> tuple[Array, Array]:
-        params = unflatten(jnp.where(now[0] == 1, x + jog, x), here.params)
-        params = params if objective.feasible is None else objective.feasible.clip(params)
-        image = objective.linearize(params, scales.sizes)[2](floors.sum(0))
-        return now[0] - 1, finite_or_zero(image) - now[1]
-
-    first = jnp.where(wanted & jnp.any(floors != 0), 2, 0).astype(jnp.int32), jnp.zeros_like(jog)
-    _, change = trees.while_loop(lambda now: now[0] > 0, subtract_image, first)
     return jnp.any(abs(times(floors, change)) > JOGGED_DRIFT)
+
+
+def has_sunk(state: State, model: Newton, noise: Array) -> Array:
+    """Whether the value has fallen down a valley with no end, until its noise outgrew it."""
+    depth = -state.point.value.astype(noise.dtype)
+    is_deepest = (depth > 0) & (depth > state.monitor.peak_value / 2) & (state.num_steps > 0)
+    return is_deepest & (noise > depth) & (model.is_doubtful is None or model.is_doubtful)
 
 
 def slopes_on(
@@ -53,7 +59,8 @@ def slopes_on(
         return jnp.asarray(False)
 
     def ask_the_jacobian(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        at, sizes, no = squares.linearize(here.params), squares.sizes(), jnp.asarray(False)
+        at = squares.linearize(objective.inside(here.params))
+        sizes, no = squares.sizes(), jnp.asarray(False)
         if not at.is_small(sizes):
             return no, no
         units, found = at.conjugates(sizes, squares.weights(at, False), model.diagonal == 0, eps)

@@ -26,6 +26,8 @@ MOST_RELIEF = 10  # one step that goes as predicted divides the damping by this
 FADE = 0.5  # of a column's remembered length, with each step, so that a wild start is forgotten
 LEAST_DAMPING_ULPS = 4  # with less, rounding could make the matrix indefinite
 DIAGONAL_SAMPLES = 4  # random products, for the diagonal of a J'J that is not formed
+NARROW = 1e-2  # the stiffness of a floor that needs corrections, over that of its walls
+GOOD_GAIN = 0.75  # of the predicted drop; with less, the damping would hardly fall
 INNER_RTOL, INNER_PRODUCTS = 0.01, 250
 
 
@@ -49,6 +51,7 @@ class Model(NamedTuple):
     gain: Array  # the drop, as a share of what the slope promised; NaN for another's step
     step_size: Array  # of the next trial
     is_free: Array | None
+    is_correcting: Any = False  # the step is to start from the last trial, and only leave a wall
 
 
 class _State(NamedTuple):
@@ -80,6 +83,21 @@ def _adapted(state: _State, model: Model, restart: Any) -> Array:
     is_known = model.is_new & jnp.isfinite(factor)
     damping = jnp.where(is_known, state.used * jnp.minimum(factor, 2), state.damping)
     return jnp.where(restart, FIRST_DAMPING, damping)
+
+
+def _correcting_damping(state: _State, step_size: Array) -> Array:
+    """Between the stiffness of a valley's floor and that of its walls, which is about 1."""
+    return jnp.sqrt(state.stiffness / jnp.minimum(step_size, 1))
+
+
+def is_off_the_floor(
+    state: _State, grad: Tree, descent: Array, gain: Array, step_size: Array
+) -> Array:
+    """Whether a step along a valley fell short by no more than its end's gradient could make up."""
+    damping, shortfall = _correcting_damping(state, step_size), (state.share - gain) * descent
+    steepness = jnp.sum((flatten(grad) * trees.reciprocal(state.lengths)) ** 2)
+    is_poor = (damping < NARROW**0.5) & (gain < GOOD_GAIN * state.share)
+    return is_poor & (steepness < jnp.inf) & (steepness > damping * shortfall)
 
 
 @jax.tree_util.register_dataclass
@@ -114,7 +132,8 @@ class GaussNewton(Term):
             lengths = functools.reduce(jnp.hypot, jax.lax.map(products.sample, keys))
             lengths /= DIAGONAL_SAMPLES**0.5
         else:
-            matrix = jnp.where(model.is_new, model.matrix, state.matrix)  # type: ignore[arg-type]
+            is_at_trial = model.is_new | model.is_correcting
+            matrix = jnp.where(is_at_trial, model.matrix, state.matrix)  # type: ignore[arg-type]
             eye = jnp.eye(len(grad), dtype=grad.dtype)
             lengths = jnp.sqrt(jnp.sum(jnp.where(eye > 0, matrix, 0), axis=0)) / model.matrix_units
         lengths = jnp.maximum(
@@ -131,6 +150,7 @@ class GaussNewton(Term):
         eps = trees.epsilon(grad)
         damping = jnp.maximum(_adapted(state, model, trajectory.restart), eps**2)
         used = damping + jnp.maximum(1 / size - 1, 0) * state.stiffness
+        used = jnp.where(model.is_correcting, _correcting_damping(state, size), used)
         if matrix is None:
             solved = conjugate_gradients(
                 lambda v: units * products.normal(units * v),
@@ -146,7 +166,7 @@ class GaussNewton(Term):
             shifted = scaled * (1 + LEAST_DAMPING_ULPS * eps) + used
             step = _solve(jnp.where(eye > 0, shifted, scaled), units * grad)
         stiffness = trees.dot(step, units * grad) / trees.dot(step, step)
-        state = _State(
+        after = _State(
             matrix,
             lengths,
             sizes,
@@ -155,4 +175,5 @@ class GaussNewton(Term):
             used / jnp.maximum(size, 1),
             (1 + used / stiffness) / 2,
         )
-        return Proposal(unflatten(units * step / jnp.minimum(size, 1), vector), state, num_products)
+        after = trees.where(model.is_correcting, state, after)
+        return Proposal(unflatten(units * step / jnp.minimum(size, 1), vector), after, num_products)

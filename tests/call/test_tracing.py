@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 from flax import nnx
 from jax.experimental.ode import odeint
+from jax.interpreters import partial_eval as pe
 
-from aim_jax import solve
-from tests.helpers import assert_close, distance, num_compilations
+from aim_jax import inertia, least_squares, solve
+from aim_jax._traces import jaxprs
+from tests.helpers import assert_close, bowl, distance, num_compilations
 
 
 def test_a_bound_method_sees_its_objects_new_data():
@@ -155,3 +157,52 @@ def test_many_closures_leave_no_data_behind():
     references = list(map(solve_afresh, range(200)))
     gc.collect()
     assert sum(reference() is not None for reference in references) <= 2
+
+
+@pytest.mark.usual_compiler
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_an_array_that_a_rule_reads_is_read_afresh(kind, x64_off):
+    centre = np.ones(2)
+    fun = kind(lambda x: distance(x, centre))
+    if kind is jax.custom_jvp:
+        fun.defjvp(lambda x, dx: (fun(*x), 2 * (x[0] - centre) @ dx[0]))
+    else:
+        fun.defvjp(lambda x: (fun(x), x), lambda x, dy: (2 * (x - centre) * dy,))
+    for wanted in (1, 2, 4):
+        assert_close(solve(fun, np.zeros(2), gtol=1e-4).params, wanted, rtol=1e-4)
+        centre *= 2
+
+
+@pytest.mark.usual_compiler
+def test_what_a_schedule_or_a_custom_term_reads_is_seen(x64_off):
+    weights, axis = np.zeros(3), np.zeros(2)
+    path = lambda term: solve(bowl, np.zeros(2), inertia=term, gtol=0.0, max_steps=3).params
+    scheduled = inertia.velocity(lambda count: jnp.asarray(weights)[count % 3])
+    custom = inertia.custom(lambda now: jnp.asarray(axis))
+    plain = path(inertia.velocity(0.0))
+    assert_close((path(scheduled), path(custom)), (plain, plain), rtol=1e-5)
+    weights[:], axis[0] = 0.9, 1
+    assert_close(path(scheduled), path(inertia.velocity(0.9)), rtol=1e-5)
+    assert not np.allclose(path(custom), plain, rtol=1e-3)
+    assert num_compilations(lambda: path(scheduled)) == 0
+
+
+def test_the_settings_of_each_equation_are_part_of_a_trace():
+    def draw(flag):
+        with jax.threefry_partitionable(flag):
+            return jax.random.bits(jax.random.key(0), (3,), "uint32") % 1000
+
+    for flag in (True, False):
+        got = solve(lambda x, flag=flag: distance(x, draw(flag)), np.zeros(3), gtol=1e-6)
+        assert_close(got.params, draw(flag))
+
+
+def test_a_model_with_no_forward_mode_is_compiled_six_times():
+    """Each copy of an integrator takes seconds. A tangent marks its derivative here."""
+    model = jax.custom_vjp(jnp.exp)
+    model.defvjp(lambda x: (model(x), x), lambda x, dy: (dy * jnp.exp(x) + 0 * jnp.tan(x),))
+    fit = jax.jit(lambda y: least_squares(lambda p: model(p[0] * y) * p[1] - y, np.ones(2)))
+    traced, copies = fit.trace(np.arange(4.0)).jaxpr.jaxpr, []
+    live, _ = pe.dce_jaxpr(traced, [True] * len(traced.outvars))
+    jaxprs.contains(live, lambda eqn: copies.append(eqn.primitive.name == "tan"))
+    assert 1 <= sum(copies) <= 6

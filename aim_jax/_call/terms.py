@@ -1,0 +1,35 @@
+"""Telling apart terms whose schedule or own function has come to compute something else."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from aim_jax._base import trees
+from aim_jax._base.hessian import ForwardMode, Hessian
+from aim_jax._base.leaves import Skeleton
+from aim_jax._base.trees import Tree
+from aim_jax._traces import jaxprs
+from aim_jax.inertia import Trajectory
+
+
+def fingerprint(settings: Skeleton, numbers: list[Any], like: Callable[[], Tree]) -> Hashable:
+    """Of what the method's term computes, for parameters with the types that `like()` gives.
+
+    It is None unless the term holds a user's function, which may read anything.
+    """
+    if not any(map(callable, vars(settings.fill(numbers).term).values())):
+        return None
+
+    def propose(numbers: list[Any], params: Tree, count: Any, restart: Any) -> Any:
+        term, vector = settings.fill(numbers).term, trees.widen(params)
+        hessian = Hessian(trees.widen, params, vector, ForwardMode(known={2: True}))
+        trajectory = Trajectory(params, vector, vector, vector, count, lambda: hessian, restart)
+        return term.propose(term.init(params), trajectory, vector)[:2]
+
+    def trace() -> Any:
+        return jax.make_jaxpr(lambda *x: propose(*x))(numbers, like(), np.int32(0), np.False_)
+
+    traced = trace()
+    return jaxprs.of_value(trace() if jaxprs.forget_copies(traced) else traced)

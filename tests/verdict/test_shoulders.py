@@ -1,0 +1,85 @@
+"""Points that only look like minima: shoulders, and those that a large parameter would excuse."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from aim_jax import least_squares, solve
+from tests.helpers import assert_close
+
+pytestmark = pytest.mark.usual_compiler
+STARTS = np.random.default_rng(0).uniform([-2, -1], [-0.2, 1], (24, 2))
+
+
+def rotation(angle, xp=np):
+    return xp.array([[xp.cos(angle), xp.sin(angle)], [-xp.sin(angle), xp.cos(angle)]])
+
+
+def valley(x, floor, centre, angle, bend, offset):
+    """Its floor is the polynomial with the coefficients `floor`."""
+    along, across = rotation(angle, jnp) @ (x - centre)
+    return jnp.polyval(floor, along) + (across - bend * along**2) ** 2 + offset
+
+
+def along_the_floor(floor, place):
+    centre, angle = place[:2]
+    args = np.pad(np.array(floor, float), (7 - len(floor), 0)), *map(float, place)
+    found = solve(valley, STARTS @ rotation(angle) + centre, args, in_axes=(0, None))
+    return found, (np.asarray(found.params) - centre) @ rotation(angle)[0]
+
+
+PLACES = [(0, 0, 0, 0), (3, 0, 0, 5), (1, 0.7, 0, 0), (2, 0.4, 1, 100)]
+FLOORS = {
+    "3x^4 - 4x^3": ([3, -4, 0, 0, 0], 1),
+    "a slope lost in rounding": (np.polyint(np.poly([0.3, 0.3, 1.5])), 1.5),
+    "a value lost too": (np.poly([0.3, 0.3, 0.3, 1.9]), 1.5),
+    "5x^6 - 6x^5": ([5, -6, 0, 0, 0, 0, 0], 1),
+    "x^4": ([1, 0, 0, 0, 0], 0),
+}
+
+
+def test_a_shoulder_is_passed_and_a_flat_minimum_is_not(dtype):
+    for name, (floor, best) in FLOORS.items():
+        for place in PLACES:
+            found, reached = along_the_floor(floor, place)
+            assert found.converged.all() and np.all(abs(reached - best) < 0.05), (name, place)
+    for place in PLACES[:3]:
+        assert not along_the_floor([-1, 0, 0, 0], place)[0].converged.any()
+
+
+def test_a_valley_with_no_end_is_not_claimed_once_rounding_hides_it(x64_off):
+    assert not along_the_floor([-1, 0, 0, 0], PLACES[3])[0].converged.any()
+
+
+def test_a_fit_passes_a_shoulder(x64_off):
+    fits = least_squares(lambda x: x**3 - 1, STARTS[:, :1], in_axes=0)
+    assert fits.converged.all()
+    assert_close(fits.params, 1, rtol=1e-5)
+
+
+def test_a_shoulder_among_many_unknowns(x64_off):
+    fun = lambda x: jnp.sum((x[1:] - 2) ** 2) + 3 * (x[0] - 5) ** 4 - 4 * (x[0] - 5) ** 3
+    found = solve(fun, np.full(120, 4.0))
+    assert found.converged
+    assert_close(found.params[0], 6, rtol=1e-3)
+
+
+@pytest.mark.parametrize("is_fit", [False, True])
+def test_one_large_parameter_does_not_excuse_the_others(is_fit, dtype):
+    large = 1e6 if dtype == "float32" else 1e14
+
+    def residuals(x):
+        return jnp.stack(
+            [x[0] - large - 0.03 * is_fit, 0.3 * (x[2] - x[1] ** 2), 0.03 * (1 - x[1])]
+        )
+
+    def run(starts):
+        if is_fit:
+            return least_squares(residuals, starts, in_axes=0)
+        return solve(lambda x: jnp.sum(residuals(x) ** 2), starts, in_axes=0)
+
+    starts = np.random.default_rng(0).uniform([-100, -2, -2], [100, 2, 2], (300, 3))
+    found = (jax.jit(run) if dtype == "float32" else run)(starts + np.array([large, 0, 0]))
+    assert found.converged.mean() > 0.95
+    assert_close(found.params[found.converged, 1:], 1, rtol=0.01)
