@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +14,11 @@ import optimistix
 import scipy.optimize
 
 import aim_jax
-from benchmarks import measure, spots
+from benchmarks import measure, odes, spots
 from benchmarks.spots import START, spot
 
 SIZE, OTHER_SIZE, GRIDS = 8192, 7001, spots.grids(7)
 LM, BFGS = (kind(1e-8, 1e-8) for kind in (optimistix.LevenbergMarquardt, optimistix.BFGS))
-TIMES, RATES = np.linspace(0.5, 8, 20), np.array([1.0, 0.4])
 EACH = None, 0
 
 
@@ -30,16 +28,6 @@ def residuals(p: Any, y: Any) -> Any:
 
 def misfit(p: Any, y: Any) -> Any:
     return jnp.sum(residuals(p, y) ** 2)
-
-
-def chain(rates: Any, y: Any) -> Any:
-    """The middle member of a chain of two reactions."""
-    term = diffrax.ODETerm(lambda _, c, k: jnp.stack([-k[0] * c[0], k[0] * c[0] - k[1] * c[1]]))
-    options = {"saveat": diffrax.SaveAt(ts=TIMES), "adjoint": diffrax.ForwardMode()}
-    start = jnp.array([1.0, 0])
-    return (
-        diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 8, 0.1, start, rates, **options).ys[:, 1] - y
-    )
 
 
 def looped(data: np.ndarray) -> None:
@@ -55,6 +43,12 @@ def their_fit(y: Any, function: Any = residuals, start: Any = START) -> Any:
     return optimistix.least_squares(function, LM, jnp.asarray(start), y, throw=False).value
 
 
+def their_reverse_fit(y: Any) -> Any:
+    solver, start = optimistix.LevenbergMarquardt(1e-4, 1e-4), jnp.asarray(odes.HABITS)
+    options = {"options": {"jac": "bwd"}, "throw": False}
+    return optimistix.least_squares(odes.lotka_volterra, solver, start, y, **options).value
+
+
 def their_minimum(y: Any) -> Any:
     return optimistix.minimise(misfit, BFGS, jnp.asarray(START), y, throw=False).value
 
@@ -68,8 +62,8 @@ def our_minima(y: Any) -> Any:
 
 
 def _data(kind: str) -> Any:
-    if kind == "chain":
-        return 1.25 * (np.exp(-0.3 * TIMES) - np.exp(-1.5 * TIMES)) + 0.01 * np.sin(9 * TIMES)
+    if kind in ("chain", "herds"):
+        return odes.chain_data() if kind == "chain" else odes.lotka_volterra_data()
     return spots.images(1)[0] if kind == "one" else spots.images(SIZE, has_blanks=kind == "blanks")
 
 
@@ -91,9 +85,15 @@ ROWS: dict[str, tuple[str, Callable[..., Any], str, Callable[..., Any]]] = {
     ),
     "diffrax": (
         "chain",
-        lambda y: aim_jax.least_squares(chain, RATES, (y,)),
+        lambda y: aim_jax.least_squares(odes.chain, odes.RATES, (y,)),
         "Optimistix",
-        lambda y: their_fit(y, chain, RATES),
+        lambda y: their_fit(y, odes.chain, odes.RATES),
+    ),
+    "adjoint": (
+        "herds",
+        lambda y: aim_jax.least_squares(odes.lotka_volterra, odes.HABITS, (y,)),
+        "Optimistix in reverse mode",
+        their_reverse_fit,
     ),
     "minima": ("many", our_minima, "vmapped Optimistix", their_minima),
     "resized": ("many", our_minima, "vmapped Optimistix", their_minima),
@@ -110,7 +110,7 @@ ROWS: dict[str, tuple[str, Callable[..., Any], str, Callable[..., Any]]] = {
 
 
 def _seconds(name: str, is_ours: bool) -> float:
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", name != "adjoint")
     jax.jit(lambda x: x + 1)(0.0).block_until_ready()
     data, run = _data(ROWS[name][0]), ROWS[name][1 if is_ours else 3]
     if name == "resized":
