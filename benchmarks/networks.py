@@ -21,6 +21,9 @@ class Task(NamedTuple):
     train: Any
     held_out: Any
     batch_size: int
+    # What is differentiated, if not `loss`. It also takes a random key.
+    surrogate: Callable[[Any, Any, Array], Array] | None = None
+    frozen: Any = None  # a mask for `optax.freeze`
 
 
 def _layers(key: Array, *shapes: tuple[int, ...]) -> list[Any]:
@@ -28,33 +31,35 @@ def _layers(key: Array, *shapes: tuple[int, ...]) -> list[Any]:
     return [(draw(k, x), jnp.zeros(x[-1])) for k, x in zip(keys, shapes, strict=True)]
 
 
-def _dense(*widths: int) -> Callable[[Array], Any]:
+def dense(*widths: int) -> Callable[[Array], Any]:
     return lambda key: _layers(key, *itertools.pairwise(widths))
 
 
-def _forward(layers: list[Any], x: Array, activation: Any = jax.nn.relu) -> Array:
+def forward(layers: list[Any], x: Array, activation: Any = jax.nn.relu) -> Array:
     for weights, bias in layers[:-1]:
         x = activation(x @ weights + bias)
     return x @ layers[-1][0] + layers[-1][1]
 
 
-def _entropy(scores: Array, labels: Array) -> Array:
+def entropy(scores: Array, labels: Array) -> Array:
     return optax.softmax_cross_entropy_with_integer_labels(scores, labels).mean()
 
 
-def _split(*arrays: np.ndarray, most: int = 4000) -> tuple[Any, Any]:
+def split(*arrays: np.ndarray, most: int = 4000) -> tuple[Any, Any]:
     order = np.random.default_rng(0).permutation(len(arrays[0]))
     parts = np.split(order, [min(len(order) // 4, most)])[::-1]
     return tuple(tuple(jnp.asarray(x[rows]) for x in arrays) for rows in parts)
 
 
-def _digits() -> tuple[Any, Any]:
+def digit_images() -> tuple[Any, Any]:
     images, labels = datasets.load_digits(return_X_y=True)
-    return _split(images / 16, labels)
+    return split(images / 16, labels)
 
 
 def digits() -> Task:
-    return Task(_dense(64, 64, 10), lambda p, b: _entropy(_forward(p, b[0]), b[1]), *_digits(), 32)
+    return Task(
+        dense(64, 64, 10), lambda p, b: entropy(forward(p, b[0]), b[1]), *digit_images(), 32
+    )
 
 
 def convolution() -> Task:
@@ -64,10 +69,10 @@ def convolution() -> Task:
             layout = "NHWC", "HWIO", "NHWC"
             x = jax.lax.conv_general_dilated(x, kernel, (stride,) * 2, "SAME", None, None, layout)
             x = jax.nn.relu(x + bias)
-        return _entropy(_forward(layers[2:], x.reshape(len(x), -1)), batch[1])
+        return entropy(forward(layers[2:], x.reshape(len(x), -1)), batch[1])
 
     shapes = (3, 3, 1, 8), (3, 3, 8, 16), (64, 10)
-    return Task(lambda key: _layers(key, *shapes), loss, *_digits(), 16)
+    return Task(lambda key: _layers(key, *shapes), loss, *digit_images(), 16)
 
 
 def photograph() -> Task:
@@ -75,9 +80,9 @@ def photograph() -> Task:
     image = datasets.load_sample_image("china.jpg")[::2, ::2] / 255
     places = np.stack(np.indices(image.shape[:2]), -1).reshape(-1, 2) / image.shape[1]
     phases = places @ np.random.default_rng(0).normal(0, 25, (2, 12))
-    data = _split(np.hstack([np.sin(phases), np.cos(phases)]), image.reshape(-1, 3))
+    data = split(np.hstack([np.sin(phases), np.cos(phases)]), image.reshape(-1, 3))
     return Task(
-        _dense(24, 32, 32, 3), lambda p, b: jnp.mean((_forward(p, b[0]) - b[1]) ** 2), *data, 256
+        dense(24, 32, 32, 3), lambda p, b: jnp.mean((forward(p, b[0]) - b[1]) ** 2), *data, 256
     )
 
 
@@ -87,9 +92,9 @@ def autoencoder() -> Task:
     patches = np.lib.stride_tricks.sliding_window_view(image, (6, 6))[::3, ::3].reshape(-1, 36)
 
     def loss(layers: list[Any], batch: Any) -> Array:
-        return jnp.mean((_forward(layers, batch[0], jnp.tanh) - batch[0]) ** 2)
+        return jnp.mean((forward(layers, batch[0], jnp.tanh) - batch[0]) ** 2)
 
-    return Task(_dense(36, 32, 6, 32, 36), loss, *_split(patches), 64)
+    return Task(dense(36, 32, 6, 32, 36), loss, *split(patches), 64)
 
 
 def _text() -> tuple[Any, Any]:
@@ -113,11 +118,11 @@ def attention() -> Task:
     def loss(params: Any, batch: Any) -> Array:
         (tables, layers), (codes,) = params, batch
         x = jax.nn.one_hot(codes[:, :-1], 28) @ tables[:28] + tables[28:]
-        heads = _forward(layers[:1], jax.nn.standardize(x)).reshape(*x.shape[:2], 3 * HEADS, -1)
+        heads = forward(layers[:1], jax.nn.standardize(x)).reshape(*x.shape[:2], 3 * HEADS, -1)
         mixed = jax.nn.dot_product_attention(*jnp.split(heads, 3, axis=2), is_causal=True)
-        x += _forward(layers[1:2], mixed.reshape(x.shape))
-        x += _forward(layers[2:4], jax.nn.standardize(x))
-        return _entropy(_forward(layers[4:], jax.nn.standardize(x)), codes[:, 1:])
+        x += forward(layers[1:2], mixed.reshape(x.shape))
+        x += forward(layers[2:4], jax.nn.standardize(x))
+        return entropy(forward(layers[4:], jax.nn.standardize(x)), codes[:, 1:])
 
     return Task(init, loss, *_text(), 16)
 
@@ -127,9 +132,9 @@ def spelling() -> Task:
 
     def loss(layers: list[Any], batch: Any) -> Array:
         x = jax.nn.one_hot(batch[0][:, -5:-1], 28).reshape(-1, 4 * 28)
-        return _entropy(_forward(layers, x, jax.nn.gelu), batch[0][:, -1])
+        return entropy(forward(layers, x, jax.nn.gelu), batch[0][:, -1])
 
-    return Task(_dense(4 * 28, 48, 28), loss, *_text(), 128)
+    return Task(dense(4 * 28, 48, 28), loss, *_text(), 128)
 
 
 def denoiser() -> Task:
@@ -146,15 +151,14 @@ def denoiser() -> Task:
         return jnp.mean((x - batch[1][:, 2:-2, 2:-2]) ** 2)
 
     shapes = (3, 3, 1, 8), (3, 3, 8, 1)
-    return Task(lambda key: _layers(key, *shapes), loss, *_split(noisy, clean), 16)
+    return Task(lambda key: _layers(key, *shapes), loss, *split(noisy, clean), 16)
 
 
 def tumours() -> Task:
     """So few rows that every optimizer overfits."""
     features, labels = datasets.load_breast_cancer(return_X_y=True)
-    data = _split((features - features.mean(0)) / features.std(0), labels)
-    return Task(_dense(30, 16, 2), lambda p, b: _entropy(_forward(p, b[0]), b[1]), *data, 16)
+    data = split((features - features.mean(0)) / features.std(0), labels)
+    return Task(dense(30, 16, 2), lambda p, b: entropy(forward(p, b[0]), b[1]), *data, 16)
 
 
-TUNED_ON = digits, photograph, attention, autoencoder
-REPORTED_ON = convolution, spelling, denoiser, tumours
+TASKS = digits, photograph, attention, autoencoder, convolution, spelling, denoiser, tumours

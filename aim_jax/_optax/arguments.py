@@ -1,12 +1,14 @@
 """Making sense of what an optax chain hands to `update`."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from aim_jax._base import prefixes, trees
 from aim_jax._base.trees import Tree
@@ -60,12 +62,12 @@ def require(**arguments: Any) -> None:
         )
 
 
+def _layout(tree: Tree) -> Any:
+    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
 def check_matching(params: Tree, updates: Tree, grad: Tree) -> None:
-    shapes = [
-        (jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)])
-        for tree in (params, updates, grad)
-    ]
-    if not shapes[0] == shapes[1] == shapes[2]:
+    if not _layout(params) == _layout(updates) == _layout(grad):
         raise ValueError(
             "The updates, params and grad given to AIM differ in structure or shape. "
             "optax.masked, partition, selective_transform and flatten cause this: they reshape "
@@ -73,6 +75,28 @@ def check_matching(params: Tree, updates: Tree, grad: Tree) -> None:
             "objective. To freeze parameters use optax.chain(optax.freeze(mask), aim_jax.aim()). "
             "Any pytree works without flatten."
         )
+
+
+@contextlib.contextmanager
+def explaining_masks(params: Tree, grad: Tree) -> Iterator[None]:
+    """Name the remedy if `value_fn` fails on parameters that a wrapper has masked or reshaped.
+
+    That is not refused beforehand, because a `value_fn` may be written for the masked parameters.
+    """
+    try:
+        yield
+    except Exception as error:
+        nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
+        is_masked = any(isinstance(node, optax.MaskedNode) for node in nodes)
+        if not is_masked and (grad is None or _layout(grad) == _layout(params)):
+            raise
+        raise ValueError(
+            "aim_minibatch needs all the parameters to evaluate value_fn, but optax.masked, "
+            "partition, selective_transform or flatten has hidden or reshaped them. To freeze "
+            "parameters use optax.chain(optax.freeze(mask), aim_jax.aim_minibatch()). To slow a "
+            "group use optax.chain(aim_jax.aim_minibatch(), optax.masked(optax.scale(0.1), mask)). "
+            "Any pytree works without flatten."
+        ) from error
 
 
 def _bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Any]:

@@ -15,17 +15,18 @@ from jax.typing import ArrayLike
 
 from aim_jax._base import trees
 from aim_jax._base.checks import check_count, check_number
-from aim_jax._base.hessian import ForwardMode, Hessian
+from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.trees import Tree
-from aim_jax._optax.arguments import as_arrays, as_objective, check_matching, require
+from aim_jax._optax import rates
+from aim_jax._optax.arguments import (
+    as_arrays,
+    as_objective,
+    check_matching,
+    explaining_masks,
+    require,
+)
 from aim_jax._optax.states import PullToAverageState, ScaleByCurvatureState, ScaleByMomentsState
 
-FIRST_PRODUCTS = 8  # steps that each get one
-MEMORY = 0.9  # of the slope and the curvature, from one product to the next
-REACH = 0.013  # of the parameters' root mean square: a step that networks usually bear
-MOST_CHANGE = 0.25  # of it, however flat the loss
-MOST_SHARE, FIRST_SHARE = 4.0, 0.25  # of Newton's step: the most, and while all parameters are zero
-LEAST_SLOPE = 0.25  # of the last mean: an overshoot shrinks the step, but cannot stop it
 RECENCY = 10  # the average weighs step t as t to about this power
 
 
@@ -84,24 +85,17 @@ def scale_by_moments(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _step_size(slope: Array, curvature: Array, params: Tree) -> Array:
-    """Newton's step alone shrinks as training sharpens the loss, and is endless on a straight
-    slope. So it meets a step in proportion to the parameters halfway, in the logarithm."""
-    size = trees.norm(params) / float(max(optax.tree.size(params), 1)) ** 0.5
-    newton = jnp.where(slope > 0, slope / curvature, 0)
-    newton = jnp.where((size > 0) & (newton == jnp.inf), size, newton)
-    rate = jnp.minimum(jnp.sqrt(newton) * jnp.sqrt(REACH * size), MOST_CHANGE * size)
-    return jnp.where(size > 0, jnp.minimum(rate, MOST_SHARE * newton), FIRST_SHARE * newton)
-
-
 def scale_by_curvature(period: int = 16) -> optax.GradientTransformationExtraArgs:
     """Scale a direction d by a step size that comes from Newton's along it, g.d / |d.Hd|.
+
+    The curvature d.Hd is from an exact Hessian product, or from a difference of gradients where
+    that shows more, as at a kink. Entries in which d is zero have no effect on the step size.
 
     Put it after a direction whose entries are about 1, such as Adam's, and before `scale(-1)`.
     `update` needs `params` and `value_fn`, and passes `value_fn` the keywords that it can take.
 
     Args:
-        period: the steps between exact Hessian products, after the first eight.
+        period: the steps between measurements of the curvature, after the first eight.
     """
     check_count("period", period, 1)
     forward_mode = ForwardMode()
@@ -127,21 +121,12 @@ def scale_by_curvature(period: int = 16) -> optax.GradientTransformationExtraArg
         is_usable = _is_usable(updates, value)
 
         def measure() -> ScaleByCurvatureState:
-            own = objective(params).grad  # `grad` may be of other batches, or clipped
-            hessian = Hessian(lambda x: objective(x).grad, params, own, forward_mode)
-            slope, curvature = (trees.dot(updates, x) for x in (own, hessian.operator()(updates)))
-            slope = jnp.maximum(MEMORY * state.slope + slope, LEAST_SLOPE * state.slope)
-            curvature = MEMORY * state.curvature + abs(curvature)
-            rate = _step_size(slope, curvature, params)
-            new = state._replace(learning_rate=rate, slope=slope, curvature=curvature)
-            new = trees.where(
-                jnp.isfinite(slope + curvature + rate), trees.round_like(new, state), state
-            )
+            new = rates.measure(objective, params, updates, state, forward_mode)
             return new._replace(num_hvps=optax.safe_increment(state.num_hvps))
 
-        count = optax.safe_increment(state.count)
-        is_due = (count <= FIRST_PRODUCTS) | (count % period == 0)
-        new = lax.cond(is_due & is_usable, measure, lambda: state)._replace(count=count)
+        with explaining_masks(params, grad):
+            new = lax.cond(rates.is_due(state, period) & is_usable, measure, lambda: state)
+        new = new._replace(count=optax.safe_increment(state.count))
         return _unless_skipped(
             is_usable, (trees.scale(new.learning_rate, updates), new), updates, state
         )
@@ -179,7 +164,9 @@ def pull_to_average(weight: ArrayLike = 0.8) -> optax.GradientTransformationExtr
 def aim_minibatch() -> optax.GradientTransformationExtraArgs:
     """An optimizer for minibatches that needs no learning rate.
 
-    It chains `scale_by_moments`, `scale_by_curvature`, `pull_to_average` and `optax.scale(-1)`.
+    It chains `scale_by_moments(b2=0.99)`, `scale_by_curvature()`, `pull_to_average(0.85)` and
+    `optax.scale(-1)`. It minimises one loss, and is not for games such as a GAN.
+
     `update` takes what that of `aim` does, with the batch as keywords for `value_fn`.
 
     Example:
@@ -198,4 +185,6 @@ def aim_minibatch() -> optax.GradientTransformationExtraArgs:
         >>> print(f"{centre:.1f}")
         3.0
     """
-    return optax.chain(scale_by_moments(), scale_by_curvature(), pull_to_average(), optax.scale(-1))
+    # A short memory keeps the steps long while the gradient fades, as when a network fits its data.
+    moments = scale_by_moments(b2=0.99)
+    return optax.chain(moments, scale_by_curvature(), pull_to_average(0.85), optax.scale(-1))

@@ -36,7 +36,7 @@ class ScaleByCurvatureState(NamedTuple):
     learning_rate: Array
     num_hvps: Array
     slope: Array  # a decaying mean of g.d
-    curvature: Array  # and one of |d.Hd|
+    curvature: Array  # a decaying mean of |d.Hd|
 
 
 class PullToAverageState(NamedTuple):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 
@@ -36,6 +37,14 @@ def test_opens_whole_and_continues(version, tmp_path):
                 np.testing.assert_array_equal(leaf, leaves[name], strict=True)
         assert "MAX_STEPS" in repr(stored["solution"])
         assert "fit" not in stored or "+/-" in repr(stored["fit"])
+
+    if "minibatch" in optimizers:
+        run = stored["runs"]["minibatch"]
+        after = runs.five_steps(optimizers["minibatch"], run)
+        assert runs.valley(after["params"]) < runs.valley(run["params"])
+        # Version 3's `aim_minibatch` was its links at their defaults.
+        links = aim_jax.scale_by_moments(), aim_jax.scale_by_curvature(), aim_jax.pull_to_average()
+        optimizers["minibatch"] = optax.chain(*links, optax.scale(-1))
 
     with np.load(version / "five_steps_later.npz") as later:
         for name, each in optimizers.items():
