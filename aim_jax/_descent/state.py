@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
     best_value: Array
     num_idle: Array  # tests since then
     threshold: Array  # the next test waits for the term to predict less decrease than this
-    last_step: Array  # the number of steps at the last test; -1 before the first
+    last_test: Array  # the number of evaluations at the last test; -1 before the first
     is_newton: Array  # the search in hand is along the test's step
     mark: Mark  # from which a fit's gain is reckoned, to see whether it is worth having
     round: Array | None  # of the certificate, if there can be one

@@ -37,12 +37,12 @@ from aim_jax._step.trial import Point, grad_change, trial_params
 from aim_jax.inertia import Trajectory
 from aim_jax.inertia._gauss_newton import Model
 
-# A term that goes on for this many steps may be crawling, and is tested all the same.
-PERIOD_STEPS, PERIOD_PER_UNKNOWN = 50, 4
+# A term that goes on for this many evaluations may be crawling, and is tested all the same.
+PERIOD_EVALS, PERIOD_PER_UNKNOWN = 50, 4
 
 
 def period(params: Tree) -> int:
-    return PERIOD_STEPS + PERIOD_PER_UNKNOWN * min(num_reals(params), SWEEP_LIMIT)
+    return PERIOD_EVALS + PERIOD_PER_UNKNOWN * min(num_reals(params), SWEEP_LIMIT)
 
 
 def ask(state: State, feasible: Feasible | None) -> Tree:
@@ -115,7 +115,7 @@ def _is_due(method: Method, state: State, is_unseen: Array) -> Array:
     """Whether the term predicts a negligible decrease, or its last one `is_unseen` in the value."""
     point, monitor, evidence = state.point, state.monitor, state.evidence
     assert evidence is not None
-    eps, is_first = rounding.value_epsilon(point), evidence.last_step < 0
+    eps, is_first = rounding.value_epsilon(point), evidence.last_test < 0
     predicted = state.search.step_size * trees.dot(point.grad, state.direction) / 2
     negligible = eps * abs(point.value).astype(predicted.dtype)
     if evidence.round is not None:
@@ -124,9 +124,9 @@ def _is_due(method: Method, state: State, is_unseen: Array) -> Array:
     # A value that only ever falls towards zero has no rounding to reach.
     negligible += rounding.grain(point, None, monitor.peak_value) + eps**2 * monitor.peak_value
     is_due = (is_unseen | ~(predicted > negligible)) & ~(predicted > evidence.threshold)
-    is_late = state.num_steps >= evidence.last_step + period(point.params)
+    is_late = state.num_evals >= evidence.last_test + period(point.params)
     # The paper's own terms run undisturbed until they first claim to be done.
-    is_due |= is_late & ((method.term.rule == "unit") | (evidence.last_step >= 0))
+    is_due |= is_late & ((method.term.rule == "unit") | (evidence.last_test >= 0))
     is_due |= method.term.is_blind(state.memory.term)
     return is_due | is_first if is_seeded(method, point.params, state.memory) else is_due
 

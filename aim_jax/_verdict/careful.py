@@ -64,7 +64,7 @@ def examine(method: Method, objective: Objective, state: State) -> State:
         leap, is_running_off = jnp.where(is_bound, room, leap), is_running_off & ~is_bound
     found = refutation.try_to_refute(objective, state, evidence, survey, leap, is_patient)
     step, memory = _carry_on(
-        method, state, survey, (state.evidence.last_step < 0) & (state.num_steps == 0)
+        method, state, survey, (state.evidence.last_test < 0) & (state.num_steps == 0)
     )
 
     moves = found.is_better & (state.num_steps < method.max_steps)

@@ -13,7 +13,7 @@ from jax import Array
 
 from aim_jax._base import curvature, trees
 from aim_jax._base.curvature import Conjugates, Edges, mix
-from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.flat import epsilons, flatten, unflatten
 from aim_jax._base.products import times
 from aim_jax._descent import stalls
 from aim_jax._descent.method import Method
@@ -25,6 +25,7 @@ from aim_jax._step.trial import Point, measure
 from aim_jax._verdict.measures import DOUBTFUL_ULPS, DRIFT, Scales, scales_at
 
 MAX_POLISHES = 4  # steps with the one Hessian; each gains as many digits as the curvature held
+CANCELLED_ULPS = 4  # a step that leaves less than this of an entry lands on zero
 OUTER_DRIFT = 1 / 2  # out there; at a shoulder the curvature would double or vanish
 WITHIN_REACH = 64  # times sqrt(eps) of the value: one Newton step cannot end a larger promise
 
@@ -70,7 +71,9 @@ def _polish(
     def take_step(now: _Polish) -> _Polish:
         (step, promised), x = newton(now.point), flatten(now.point.params)
         step = jnp.where(now.is_minimum, mix(radii, basis), step)
-        params = unflatten(x + sizes * step, trees.widen(here.params))
+        # What a cancellation leaves of an entry is rounding, and its square may underflow.
+        is_cancelled = abs(x + sizes * step) <= CANCELLED_ULPS * epsilons(here.params) * abs(x)
+        params = unflatten(jnp.where(is_cancelled, 0, x + sizes * step), trees.widen(here.params))
         params = trees.round_like(params, here.params)
         params = params if box is None else box.clip_step(here.params, params)
         there, aux, product = objective.linearize(params, sizes)

@@ -57,13 +57,13 @@ def weigh(state: State, evidence: Evidence, survey: Survey) -> tuple[Evidence, A
     is_soaring = jnp.any(is_soaring & (eps**2 * abs(survey.scales.x) > survey.scales.first_sizes))
     is_running_off = is_soaring | (is_outward & ~is_shorter & is_fading)
     has_progressed = (is_shorter | is_lower) & ~is_running_off
-    is_new = is_shorter | (is_lower & ~is_outward) | (evidence.last_step < 0)
+    is_new = is_shorter | (is_lower & ~is_outward) | (evidence.last_test < 0)
     return evidence._replace(
         best_step=jnp.where(is_new, survey.step, evidence.best_step),
         best_value=jnp.where(is_lower, value, evidence.best_value),
-        num_idle=jnp.where(has_progressed | (evidence.last_step < 0), 0, evidence.num_idle + 1),
+        num_idle=jnp.where(has_progressed | (evidence.last_test < 0), 0, evidence.num_idle + 1),
         threshold=eps**0.5 * survey.model.promise,
-        last_step=state.num_steps,
+        last_test=state.num_evals,
         is_newton=jnp.ones_like(is_lower),
         round=None if evidence.round is None else jnp.full_like(evidence.round, CAREFUL),
     ), is_running_off
