@@ -7,13 +7,13 @@ from aim_jax import (
     problems,
     xarray,  # noqa: F401
 )
-from aim_jax._doors.fit_curves import fit_curves
-from aim_jax._doors.least_squares import least_squares
-from aim_jax._doors.maximum_likelihood import maximum_likelihood
-from aim_jax._doors.profile import profile
-from aim_jax._doors.propagate import propagate
-from aim_jax._doors.scipy_method import scipy_method
-from aim_jax._doors.solve import solve
+from aim_jax._api.fit_curves import fit_curves
+from aim_jax._api.least_squares import least_squares
+from aim_jax._api.maximum_likelihood import maximum_likelihood
+from aim_jax._api.profile import profile
+from aim_jax._api.propagate import propagate
+from aim_jax._api.scipy_method import scipy_method
+from aim_jax._api.solve import solve
 from aim_jax._optax.minibatch import (
     aim_minibatch,
     pull_to_average,

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from aim_jax._api.propagate import propagate
 from aim_jax._base import prefixes
 from aim_jax._base.checks import check_choice, import_extra
 from aim_jax._call.curves import as_array, as_floats
-from aim_jax._doors.propagate import propagate
 from aim_jax._results.fit import Fit
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
@@ -23,7 +23,7 @@ _Solutions = _Result | Mapping[str, _Result] | Sequence[_Result]
 
 _X_LABELS = {"steps": "steps", "evals": "evaluations and Hessian products"}
 _Y_LABELS = {"grad_norm": "gradient norm", "value": "value", "step_size": "step size"}
-_MAX_CURVES = 100  # of one batch
+_MAX_CURVES = 100  # the most that are drawn of one batch
 _GRID = 160  # points along each side of the contour plot
 _MARGIN = 0.2  # around the paths, as a share of their extent
 _CURVE_POINTS = 400
@@ -36,7 +36,7 @@ def _axes(ax: Any, **layout: Any) -> Any:
 
 
 def _runs(solutions: _Solutions) -> list[tuple[str | None, list[Any]]]:
-    """For each solution, its label and each of its problems' histories, without the padding."""
+    """Return each solution's label, and its problems' histories without their padding."""
     labelled: list[tuple[str | None, _Result]]
     if isinstance(solutions, Solution | Fit):
         labelled = [(None, solutions)]
@@ -74,6 +74,13 @@ def convergence(
         x: "steps", or "evals" for evaluations plus Hessian products.
         y: "grad_norm", "value" or "step_size".
         ax: the axes to draw on; new ones by default.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> valley = lambda x: 10 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> solution = aim_jax.solve(valley, jnp.zeros(2), history="params", gtol=1e-4)
+        >>> aim_jax.plot.convergence(solution).get_ylabel()
+        'gradient norm'
     """
     check_choice("x", x, _X_LABELS)
     check_choice("y", y, _Y_LABELS)
@@ -121,6 +128,13 @@ def path(
         bounds: as given to `solve`. The box is drawn, and `fun` is not evaluated outside it.
         limits: `((left, right), (bottom, top))`; by default a little more than the paths.
         ax: the axes to draw on; new ones by default.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> valley = lambda x: 10 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> solution = aim_jax.solve(valley, jnp.zeros(2), history="params", gtol=1e-4)
+        >>> aim_jax.plot.path(valley, solution).get_xlabel()
+        'first unknown'
     """
     runs = _runs(solutions)
     paths = [(label, [_coordinates(row) for row in rows]) for label, rows in runs]
@@ -188,6 +202,15 @@ def fit(
         index: which fit of a batch to draw.
         yerr: the standard deviations of `y`, drawn as error bars.
         axes: a pair to draw on; new ones by default.
+
+    Example:
+        >>> import aim_jax
+        >>> line = lambda p, t: p[0] * t + p[1]
+        >>> t, y = [0, 1, 2, 3], [0.9, 3.1, 5.1, 6.9]
+        >>> result = aim_jax.fit_curves(line, [0.0, 0.0], t, y)
+        >>> top, bottom = aim_jax.plot.fit(line, result, t, y)
+        >>> bottom.get_ylabel()
+        'data - fit'
     """
     if not isinstance(result, Fit):
         raise TypeError("plot.fit takes (model, result, x, y), with a Fit from fit_curves.")

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aim_jax._api import fit_curves as arrays_api
+from aim_jax._api.least_squares import checked_squares
 from aim_jax._base import internals, prefixes
 from aim_jax._base.checks import check_call, import_extra
 from aim_jax._call import coordinates
 from aim_jax._descent.method import DEFAULT_MAX_STEPS
-from aim_jax._doors import fit_curves as door
-from aim_jax._doors.least_squares import checked_squares
 from aim_jax._run.schedule import SIZE_STEP
 
 __all__ = ["fit_curves"]
@@ -30,16 +30,16 @@ class _Block:
 
     model: Callable[..., Any]
     guess: Callable[..., Any] | None
-    dtypes: dict[str, np.dtype]  # of each parameter, by its name
+    dtypes: dict[str, np.dtype]  # the dtype of each parameter, by its name
     x: Any
     rank: int
     is_x64: bool
     is_lazy: bool
-    structure: Any  # of the arrays that follow y: sigma, the starts, and the bounds
+    structure: Any  # the structure of the arrays that follow y: sigma, the starts and the bounds
     options: dict[str, Any]
 
     def output_dtypes(self) -> list[Any]:
-        """Those of each parameter and its error, and then of the `_RESULTS`."""
+        """Return the dtypes of each parameter and its error, and then those of `_RESULTS`."""
         real = np.float64 if self.is_x64 else np.float32
         return [*(x for x in self.dtypes.values() for _ in range(2)), real, real, np.int32, bool]
 
@@ -50,7 +50,10 @@ class _Block:
         lead = np.broadcast_shapes(y.shape[: -self.rank], np.shape(sigma)[: -self.rank], *leads)
 
         def rows(x: Any, *own: int) -> np.ndarray:
-            """A few curves are repeated, so that a small chunk needs no program of its own."""
+            """Return `x` with one batch axis.
+
+            A few curves are repeated, so that a small chunk needs no program of its own.
+            """
             flat = np.broadcast_to(x, (*lead, *own)).reshape(-1, *own)
             return np.resize(flat, (SIZE_STEP + 1, *own)) if 0 < len(flat) <= SIZE_STEP else flat
 
@@ -59,14 +62,14 @@ class _Block:
         starts = starts and {k: rows(np.asarray(x, self.dtypes[k])) for k, x in starts.items()}
         bounds = jax.tree.map(lambda x: rows(np.asarray(x, float)), bounds)
         with jax.enable_x64(self.is_x64):
-            fit = door.fit_curves(
+            fit = arrays_api.fit_curves(
                 self.model,
-                self.guess or door.PerCurve(starts),
+                self.guess or arrays_api.PerCurve(starts),
                 self.x,
                 # A long computation must not end at one bad pixel.
-                door.Unchecked(rows(y, *shape)) if self.is_lazy else rows(y, *shape),
+                arrays_api.Unchecked(rows(y, *shape)) if self.is_lazy else rows(y, *shape),
                 sigma,
-                bounds=bounds and door.PerCurve(bounds),
+                bounds=bounds and arrays_api.PerCurve(bounds),
                 curve_ndim=self.rank,
                 **self.options,
             )
@@ -88,10 +91,10 @@ def _parts(dtypes: dict[str, np.dtype]) -> list[str]:
 
 
 def _dtypes(model: Callable[..., Any], p0: Any, x: Any, curve: Any) -> dict[str, np.dtype]:
-    """Of the parameters. The model is tried here, so that a lazy call shows a mistake at once.
+    """Return the dtype of each parameter. This also tries the model, to show a mistake at once.
 
-    `curve` has the shape and the dtype of one. JAX would reuse its trace of a function that it has
-    seen, whatever that has come to read, so it is given fresh ones.
+    `curve` has the shape and dtype of one curve. The functions are wrapped in fresh lambdas,
+    because JAX would reuse its trace of a function that it has seen, whatever that now reads.
     """
     starts = jax.eval_shape(lambda x, y: p0(x, y), x, curve) if callable(p0) else p0
     if not (isinstance(starts, Mapping) and starts and all(isinstance(key, str) for key in starts)):
@@ -115,7 +118,10 @@ def _float_or_complex(values: Any) -> np.dtype:
 
 
 def _box(bounds: Any, dtypes: dict[str, np.dtype], each: Callable[..., Any]) -> Any:
-    """A pair of dicts with every name. `each(root, dict)` labels the values that are not None."""
+    """Return the bounds as a pair of dicts with every parameter's name, or None.
+
+    `each(root, dict)` converts the values that are not None to `DataArray`s.
+    """
     if bounds is None:
         return None
     if isinstance(bounds, Mapping):
@@ -152,7 +158,7 @@ def _labelled(xr: Any, name: str, given: Any, origins: list[Any]) -> Any:
 
 
 def _whole_curves(array: Any, dims: Sequence[Hashable]) -> Any:
-    """Joining the chunks along a curve must not make them larger than Dask likes."""
+    """Return the array with one chunk along `dims`, and others small enough to make up for it."""
     if array.chunks is None or all(len(array.chunksizes.get(dim, ())) <= 1 for dim in dims):
         return array
     return array.chunk({dim: -1 if dim in dims else "auto" for dim in array.dims})
@@ -177,25 +183,47 @@ def fit_curves(
     lanes: int | None = None,
     threads: int | None = None,
 ) -> Any:
-    """`aim_jax.fit_curves` along `dim` of a `DataArray`. Dask-backed data gives a lazy result.
+    """Fit `model(params, x)` to each curve along `dim` of a `DataArray`.
+
+    Dask-backed data gives a lazy result.
 
     Args:
-        model: `model(params, x)`.
+        model: returns one curve, computed with `jax.numpy`.
         p0: a dict of numbers or `DataArray`s, or a function of one curve's `(x, y)` that gives one.
+        data: the `DataArray` to fit.
         dim: the coordinate that is `x`, by name or as a `DataArray`, or a list of them, for which
             `x` is a tuple of grids. A curve spans their dimensions. Dates become seconds since the
             first, and durations become seconds, here and in `p0` and `bounds`.
-        sigma: a number or a `DataArray`.
+        sigma: the standard deviations, as a number or a `DataArray`.
+        absolute_sigma: True keeps the errors from being scaled by the residuals' scatter.
+        noise: "normal", or "poisson" for counts.
         bounds: a pair `(lower, upper)` of numbers or dicts like `p0`, or a dict of pairs.
-        threads: for each chunk. By default one on Dask, and otherwise every core.
+        fixed: a list of the parameters that keep their start.
+        nan_policy: "omit" skips a NaN, "propagate" fails its curve, and "raise" refuses it.
+        loss: "linear", or to resist outliers "huber", "soft_l1" or "cauchy", as in SciPy.
+        f_scale: the size of residual at which a robust loss takes over.
+        gtol: converged means a gradient 2-norm of at most this. None asks for all the accuracy that
+            the dtype allows, in any units.
+        max_steps: the most steps for each problem.
+        lanes: how many curves to evaluate at once. None suits the device.
+        threads: the most threads for each chunk. By default one on Dask, and otherwise every core.
 
     Returns:
         A `Dataset` over the other dimensions, with each parameter, `<name>_stderr`, `covariance`,
         `value`, `status` and `converged`. The parameters are NaN where a fit did not converge.
+
+    Example:
+        >>> import aim_jax, xarray as xr
+        >>> values = [[0.1, 2.0, 3.9], [-0.1, 3.0, 6.1]]
+        >>> data = xr.DataArray(values, {"t": [0, 1, 2]}, ("site", "t"))
+        >>> line = lambda p, t: p["slope"] * t
+        >>> fits = aim_jax.xarray.fit_curves(line, {"slope": 1.0}, data, "t")
+        >>> print(fits.slope.values.round(2))
+        [1.96 3.04]
     """
     xr = import_extra("xarray", "xarray", "aim_jax.xarray")
     check_call("fit_curves", "model", model, ())
-    door.check_noise(noise, nan_policy, sigma is not None, loss)
+    arrays_api.check_noise(noise, nan_policy, sigma is not None, loss)
     checked_squares(loss, f_scale, gtol, max_steps)
     if not isinstance(data, xr.DataArray):
         raise TypeError(

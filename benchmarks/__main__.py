@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import batches, bounded, doors, fits, measure, singles
+from benchmarks import batches, bounded, fits, measure, singles, spot_fits
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--data", type=Path, help="a folder of LIBSVM files")
@@ -18,8 +18,8 @@ SECTIONS = {
     "l1": bounded.run_l1,
     "boxes": lambda _: bounded.run_boxes(),
     "fits": lambda _: fits.run(),
-    "spots": lambda _: doors.run_curves(),
-    "likelihoods": lambda _: doors.run_likelihoods(),
+    "spots": lambda _: spot_fits.run_curves(),
+    "likelihoods": lambda _: spot_fits.run_likelihoods(),
 }
 parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
 options = parser.parse_args()

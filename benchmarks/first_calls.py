@@ -99,7 +99,7 @@ ROWS: dict[str, tuple[str, Callable[..., Any], str, Callable[..., Any]]] = {
     "resized": ("many", our_minima, "vmapped Optimistix", their_minima),
     "fits": ("many", our_fits, "a loop of curve_fit", looped),
     "blanks": ("blanks", our_fits, "a loop of curve_fit", looped),
-    "door": (
+    "fit_curves": (
         "many",
         lambda y: aim_jax.fit_curves(spot, START, GRIDS, y),
         "least_squares",

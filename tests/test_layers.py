@@ -17,7 +17,7 @@ LAYERS = [
     {"_cpu"},
     {"_run"},
     {"_call"},
-    {"_doors", "_renamed"},
+    {"_api", "_renamed"},
     {"problems", "plot", "xarray"},
     {"__init__"},
     {"__main__"},

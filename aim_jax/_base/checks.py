@@ -29,6 +29,7 @@ def check_number(name: str, value: Any, is_valid: Callable[[float], bool], wante
 
 
 def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
     wanted = f"a whole number of at least {least}"
     check_number(name, value, lambda number: number >= least and number.is_integer(), wanted)
 
@@ -38,15 +39,20 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def check_call(door: str, name: str, function: Any, args: Any) -> None:
+def check_call(caller: str, name: str, function: Any, args: Any) -> None:
+    """Refuse a `function` that cannot be called, or `args` that are not a tuple.
+
+    `caller` is the public function's name, and `name` is what it calls `function`.
+    """
     if not callable(function):
         got = type(function).__name__
-        raise TypeError(f"{name} must be a function, but got {got}: {door}({name}, x0).")
+        raise TypeError(f"{name} must be a function, but got {got}: {caller}({name}, x0).")
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, but got {type(args).__name__}. Write args=(data,).")
 
 
 def check_memory(what: str, num_bytes: int, remedy: str) -> None:
+    """Refuse a need for more than `MEMORY_LIMIT_BYTES`, naming `what` needs it and the remedy."""
     if num_bytes > MEMORY_LIMIT_BYTES:
         raise ValueError(
             f"{what} would need {num_bytes / 2**30:,.1f} GiB, above the limit of "
@@ -63,6 +69,7 @@ def warn_the_caller(message: str) -> None:
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or raise an error that names the extra which provides it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

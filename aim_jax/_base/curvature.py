@@ -11,23 +11,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import trees
-from aim_jax._base.products import inner_products, times
+from aim_jax._base.products import inner_products, matvec
 
 Product = Callable[[Array], Array]
 
-SWEEP_LIMIT = 100  # unknowns; above this, a product for each costs more than most whole solves
-OUTER_SUM_LIMIT = 16  # rows; a product would keep a loop over small problems from being one kernel
+SWEEP_LIMIT = 100  # above this many unknowns, a product for each costs more than most solves
+# Up to this many rows a sum is used, since a product would split a CPU's kernel.
+OUTER_SUM_LIMIT = 16
 FLAT_ULPS = 8  # a direction whose terms cancel to this many roundings has no curvature
-COUPLED_PIVOT = 1 / 64  # of its row, for a pivot of exactly zero: small, yet far above rounding
+COUPLED_PIVOT = 1 / 64  # a zero pivot is replaced by this share of its row: small, but not rounding
 BALANCING_ROUNDS = 6  # each halves the orders of magnitude between the rows
 BALANCING_SAMPLES = 3  # a single random product is too often near zero
 
 
-def mix(weights: Array, rows: Array) -> Array:
+def combine_rows(weights: Array, rows: Array) -> Array:
+    """Return the sum of the rows, each multiplied by its weight."""
     return jnp.sum(weights[:, None] * rows, axis=0)
 
 
 def outer_sum(rows: Array) -> Array:
+    """Return the sum of the outer products of each row with itself."""
     if len(rows) > OUTER_SUM_LIMIT:
         return jnp.matmul(rows.T, rows, precision="highest")
     return jnp.sum(rows[:, :, None] * rows[:, None, :], axis=0)
@@ -40,10 +43,11 @@ def finite_or_zero(vector: Array) -> Array:
 def sizes_of(
     x: Array, first_sizes: Array, origin: Array, value: Array, grad: Array, eps: float
 ) -> Array:
-    """Units that keep products in range; results do not otherwise depend on them.
+    """Return a unit for each entry of `x`, which keeps Hessian products within the dtype's range.
 
-    An entry that began at zero may have moved by next to nothing in its true unit, so it is
-    given at least the distance over which its slope would show in the value.
+    Results do not otherwise depend on these units. An entry whose `origin` is zero may have moved
+    by next to nothing in its true unit, so it gets at least the distance over which its slope would
+    show in the value.
     """
     felt = finite_or_zero(eps * abs(value).astype(x.dtype) / abs(grad))
     sizes = jnp.maximum(
@@ -53,39 +57,48 @@ def sizes_of(
 
 
 class Edges(NamedTuple):
-    """A gradient, and the slopes that a box and an L1 term add to the left and to the right."""
+    """A gradient, with the slopes that a box and an L1 term add to the left and to the right.
+
+    A bound adds an infinite slope on its outer side.
+    """
 
     grad: Array
     left: Array
     right: Array
 
     def inward(self) -> Array:
-        """The one sign that each entry on a bound may move with."""
+        """Return the one sign with which each entry on a bound may move, and 0 for the others."""
         return jnp.isinf(self.left).astype(self.grad.dtype) - jnp.isinf(self.right)
 
     def is_held(self) -> Array:
-        """With the objective rising strictly on both sides."""
+        """Return which entries have the objective rising strictly on both sides."""
         return (self.left < -self.grad) & (-self.grad < self.right)
 
 
-class Conjugates(NamedTuple):
-    """Directions v_k with v_j.H v_k = 0, each a coordinate less its share of those before."""
+class ConjugateBasis(NamedTuple):
+    """Directions v_k with v_j.H v_k = 0 for j != k, which amount to an LDL' factorization.
+
+    Each v_k is the k-th coordinate vector, less its components along the directions before it.
+    """
 
     directions: Array  # rows v_k
     curvatures: Array  # c_k = v_k.H v_k
-    diagonal: Array  # of H, with every c_k taken as positive
+    diagonal: Array  # H's diagonal, with every c_k taken as positive
 
-    def gross(self) -> Array:
-        """What each curvature would be if nothing in it cancelled."""
-        return times(self.directions**2, self.diagonal)
+    def uncancelled(self) -> Array:
+        """Return what each curvature would be if none of its terms cancelled."""
+        return matvec(self.directions**2, self.diagonal)
 
     def floor(self, eps: float) -> Array:
-        """Curvatures below this are rounding."""
-        return (FLAT_ULPS * eps) ** 2 * self.gross()
+        """Return the size below which each curvature is only rounding."""
+        return (FLAT_ULPS * eps) ** 2 * self.uncancelled()
 
 
-def eliminate(matrix: Array) -> Conjugates:
-    """From H itself, which is the cheap way while its condition number is far below 1 / eps."""
+def eliminate(matrix: Array) -> ConjugateBasis:
+    """Return the conjugate basis of a matrix, by Gaussian elimination without pivoting.
+
+    This is the cheap way, while the condition number is far below 1 / eps.
+    """
     size, index = len(matrix), jnp.arange(len(matrix), dtype=jnp.int32)
 
     def clear(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -100,11 +113,14 @@ def eliminate(matrix: Array) -> Conjugates:
     upper = jnp.where(index[:, None] <= index[None], rows[:, :size], 0)
     pivots = jnp.sum(jnp.where(index[:, None] == index[None], upper, 0), axis=1)
     diagonal = jnp.sum(upper * (upper / abs(pivots)[:, None]), axis=0)
-    return Conjugates(rows[:, size:], pivots, diagonal)
+    return ConjugateBasis(rows[:, size:], pivots, diagonal)
 
 
-def orthogonalize(columns: Array, eps: float) -> Conjugates:
-    """For H = J'J, from J's columns by Gram-Schmidt, which does not square the condition number."""
+def orthogonalize(columns: Array, eps: float) -> ConjugateBasis:
+    """Return the conjugate basis of J'J, by Gram-Schmidt on the `columns` of J.
+
+    Unlike forming J'J, this does not square the condition number.
+    """
     index, diagonal = jnp.arange(len(columns), dtype=jnp.int32), jnp.sum(columns**2, axis=1)
 
     def clear(carry: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
@@ -117,27 +133,30 @@ def orthogonalize(columns: Array, eps: float) -> Conjugates:
 
     eye = jnp.eye(len(columns), dtype=columns.dtype)
     columns, directions = trees.count_loop(len(columns) - 1, clear, (columns, eye))
-    return Conjugates(directions, jnp.sum(columns**2, axis=1), diagonal)
+    return ConjugateBasis(directions, jnp.sum(columns**2, axis=1), diagonal)
 
 
 class Sweep(NamedTuple):
-    conjugates: Conjugates
+    """A conjugate basis that was measured with one Hessian product for each direction."""
+
+    conjugates: ConjugateBasis
     shares: Array  # row k has each coordinate's share of v_k
     images: Array  # rows H v_k
-    is_dead: Array  # H e_k is exactly zero
-    is_held: Array  # at an edge
+    is_unused: Array  # H e_k is exactly zero
+    is_held: Array  # which entries a bound or the L1 term holds
     is_unknown: Array  # the product was not finite
-    grad: Array  # with the slope on the side that each free entry takes; zero without edges
+    grad: Array  # g, plus the edge's slope on the side that each free entry moves to
 
     def product(self, vector: Array) -> Array:
-        return mix(times(self.shares, vector), self.images)
+        """Return H times `vector`, from the stored products."""
+        return combine_rows(matvec(self.shares, vector), self.images)
 
 
 def blank_sweep(like: Array) -> Sweep:
-    """Before any product."""
+    """Return a sweep that holds no product yet, for vectors like `like`."""
     zeros, eye = jnp.zeros_like(like), jnp.eye(len(like), dtype=like.dtype)
     no = zeros > 0
-    return Sweep(Conjugates(eye, zeros, zeros), eye, 0 * eye, no, no, no, zeros)
+    return Sweep(ConjugateBasis(eye, zeros, zeros), eye, 0 * eye, no, no, no, zeros)
 
 
 def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None) -> Sweep:
@@ -172,25 +191,26 @@ def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None)
         raw = product(direction)
         image = finite_or_zero(raw)
         is_unknown = jnp.any(~jnp.isfinite(raw) & (direction != 0)) & ~is_held
-        couplings = times(directions, image)
+        couplings = matvec(directions, image)
         curvature = jnp.sum(jnp.where(is_this, couplings, 0))
         couplings = jnp.where(is_later, couplings, 0)
-        gross = jnp.sum(direction**2 * diagonal)
-        # As in f = x y. Any small pivot makes a later direction show the saddle.
+        uncancelled = jnp.sum(direction**2 * diagonal)
+        # A zero pivot with couplings, as in f = x y, is a saddle. Any small pivot in its place
+        # makes a later direction show the negative curvature.
         stand_in = COUPLED_PIVOT * jnp.max(abs(couplings))
-        curvature = jnp.where((curvature == 0) & (gross == 0), stand_in, curvature)
-        is_curved = abs(curvature) > (FLAT_ULPS * eps) ** 2 * gross
+        curvature = jnp.where((curvature == 0) & (uncancelled == 0), stand_in, curvature)
+        is_curved = abs(curvature) > (FLAT_ULPS * eps) ** 2 * uncancelled
         shares = jnp.where(is_curved, couplings / curvature, 0)
         factor = jnp.where(is_this, 1, shares) * jnp.sqrt(abs(curvature))
         return k + 1, Sweep(
-            Conjugates(
+            ConjugateBasis(
                 directions - shares[:, None] * direction[None],
                 jnp.where(is_this, curvature, curvatures),
                 diagonal + factor**2,
             ),
             now.shares + jnp.where(is_this[:, None], shares[None], 0),
             jnp.where(is_this[:, None], image[None], now.images),
-            jnp.where(is_this, jnp.all(image == 0) & (gross == 0), now.is_dead),
+            jnp.where(is_this, jnp.all(image == 0) & (uncancelled == 0), now.is_unused),
             is_held,
             jnp.where(is_this, is_unknown, now.is_unknown),
             grad,
@@ -200,7 +220,10 @@ def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None)
 
 
 class Balance(NamedTuple):
-    """Units in which every row of H has about unit length, and the last product that found them."""
+    """Units in which every row of H has about unit length.
+
+    `probe` and `image` are the last vector v that was tried, and H v.
+    """
 
     units: Array  # about H_ii^-1/2; zero for a row of zeros
     probe: Array
@@ -208,7 +231,7 @@ class Balance(NamedTuple):
 
 
 def balance(product: Product, like: Array) -> Balance:
-    """Ruiz's equilibration, with the rows' lengths estimated from products with random signs."""
+    """Equilibrate H by Ruiz's method, estimating the rows' lengths from random products."""
 
     def sample(carry: tuple[Array, tuple[Balance, Array]]) -> tuple[Array, tuple[Balance, Array]]:
         count, (now, lengths) = carry

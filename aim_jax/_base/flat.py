@@ -1,4 +1,4 @@
-"""A pytree as one real vector, and back."""
+"""Converting between a pytree and one real vector."""
 
 import math
 
@@ -12,6 +12,7 @@ from aim_jax._base.trees import Tree
 
 
 def num_reals(params: Tree) -> int:
+    """Return how many real numbers the pytree holds. A complex entry counts as two."""
     leaves = jax.tree.leaves(params)
     return sum(math.prod(jnp.shape(x)) * (1 + (jnp.result_type(x).kind == "c")) for x in leaves)
 
@@ -23,7 +24,10 @@ def _replicate(leaf: Array) -> Array:
 
 
 def flatten(tree: Tree) -> Array:
-    """One real vector. `ravel_pytree` would keep it complex, where BFGS is not linear."""
+    """Return the pytree as one real vector.
+
+    `ravel_pytree` would keep complex entries, in which the BFGS update is not linear.
+    """
     dtype, tree = trees.scalar_dtype(tree), jax.tree.map(_replicate, tree)
     parts = [
         part.astype(dtype).ravel()
@@ -34,6 +38,7 @@ def flatten(tree: Tree) -> Array:
 
 
 def unflatten(flat: Array, like: Tree) -> Tree:
+    """Return the vector as a pytree with the structure, dtypes and shardings of `like`."""
     leaves, structure = jax.tree.flatten(like)
 
     def rebuild(part: Array, leaf: Array) -> Array:
@@ -49,7 +54,10 @@ def unflatten(flat: Array, like: Tree) -> Tree:
 
 
 def flatten_weights(weights: Tree, like: Tree) -> Array:
-    """One real weight for each entry of `like`: the same for its real and imaginary parts."""
+    """Broadcast real `weights` to the leaves of `like`, and flatten them.
+
+    The real and imaginary parts of a complex entry get the same weight.
+    """
 
     def spread(weight: Array, leaf: Array) -> Array:
         weight = jnp.zeros_like(leaf.real, trees.wide_dtype(leaf.real)) + weight
@@ -59,5 +67,5 @@ def flatten_weights(weights: Tree, like: Tree) -> Array:
 
 
 def epsilons(tree: Tree) -> Array:
-    """The machine epsilon of each entry."""
+    """Return the machine epsilon of each entry, as a flat vector."""
     return flatten_weights(jax.tree.map(trees.epsilon, tree), tree)

@@ -30,14 +30,22 @@ def supports_forward_mode(function: Operator, point: Tree) -> bool:
 
 
 class ForwardMode:
-    """Finds out whether exact products exist, and can warn the first time that they do not."""
+    """A record of whether a function can be differentiated in forward mode, for exact products."""
 
     def __init__(self, is_traceable: bool = True, known: dict[int, bool] | None = None) -> None:
-        """For an objective that never changes, `known` gathers the answer for each order."""
+        """Set `is_traceable` to False for a function that JAX cannot trace, such as NumPy code.
+
+        For an objective that never changes, pass a dict as `known` to cache the answer for each
+        order of derivative.
+        """
         self._known = known
         self._is_traceable, self._is_quiet = is_traceable, not is_traceable
 
     def exists(self, function: Operator, params: Tree, order: int = 2) -> bool:
+        """Return whether `jax.jvp` works on `function`.
+
+        `order` is 2 if `function` is a gradient, and 1 if it gives residuals.
+        """
         known = {} if self._known is None else self._known
         if order not in known:
             known[order] = self._is_traceable and supports_forward_mode(function, params)
@@ -64,7 +72,7 @@ class Hessian:
     forward_mode: ForwardMode
 
     def operator(self) -> Operator:
-        """v -> H v, with the work that all products share done once."""
+        """Return the function v -> H v. The work that all products share is done once."""
         if not self.forward_mode.exists(self.grad_fn, self.params):
             self.forward_mode.warn_once()
             return self._difference
@@ -72,7 +80,7 @@ class Hessian:
         return lambda vector: trees.widen(product(trees.round_like(vector, self.params)))
 
     def difference(self, vector: Tree, spacing: Array | float) -> Tree:
-        """(g - grad f(x - spacing v)) / spacing, which approximates H v."""
+        """Return (g - grad f(x - spacing v)) / spacing, which approximates H v."""
         point = trees.round_like(trees.add_scaled(self.params, -spacing, vector), self.params)
         return trees.scale(1 / spacing, trees.sub(self.grad, self.grad_fn(point)))
 

@@ -1,4 +1,7 @@
-"""All that leans on JAX's internals or on its version. `tests/test_internals.py` checks each."""
+"""Everything that depends on JAX's internals or on its version.
+
+`tests/test_internals.py` checks each piece, so that a new JAX fails there first.
+"""
 
 import contextlib
 import weakref
@@ -11,15 +14,15 @@ from jax.extend import core, source_info_util
 
 CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
 
-# Primitives, by name.
+# These are names of primitives.
 CALL, LOOP, SCAN, PRODUCT = "jit", "while", "scan", "dot_general"
 BODIES = {CALL: "jaxpr", SCAN: "jaxpr", "cond": "branches", LOOP: "body_jaxpr"}
 REVERSE_RULE = "custom_vjp_call"
 RULES = {"custom_jvp_call", REVERSE_RULE}
 MOVES = {"broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "squeeze", "transpose"}
 LINEAR = {CALL, "dot_general", "dynamic_slice", "iota", "reduce_sum", "split"}
-# By the start of their names: those that call LAPACK on a CPU, and all that end up in a library or
-# a kernel of their own, so that XLA cannot make one kernel of a loop that holds them.
+# These are prefixes of names. `UNFUSED` primitives end up in a library or a kernel of their own, so
+# XLA cannot make one kernel of a loop that holds them.
 LAPACK = "cholesky", "triangular_solve", "lu", "qr", "geqrf", "eig", "svd", "schur", "tridiagonal"
 CALLBACKS = "pure_callback", "io_callback", "debug_"
 LIBRARIES = *LAPACK, "fft", "conv_", "bcoo", "bcsr", "ffi_call"
@@ -41,12 +44,12 @@ JITTED = type(_marker)
 
 
 def settings() -> Hashable:
-    """Equal only where `jax.jit` would reuse a trace."""
+    """Return a key for JAX's settings, which is equal only where `jax.jit` would reuse a trace."""
     return _marker.trace().jaxpr
 
 
-def carried(function: Callable[[], Any]) -> Callable[[], Any]:
-    """For another thread, to run what this one has traced. The arrays that it sends are ours."""
+def with_current_settings(function: Callable[[], Any]) -> Callable[[], Any]:
+    """Wrap `function` so that another thread runs it under this thread's JAX settings."""
     x64, device, logs = CONFIG.jax_enable_x64, CONFIG.jax_default_device, CONFIG.jax_log_compiles
 
     def run() -> Any:
@@ -58,20 +61,24 @@ def carried(function: Callable[[], Any]) -> Callable[[], Any]:
 
 
 def own_transfers() -> Any:
-    """A guard is for the user's transfers. A solve must send its settings, and read statuses."""
+    """Return a context that lifts the user's transfer guard.
+
+    The guard is meant for the user's transfers, whereas a solve must send its settings and read its
+    statuses.
+    """
     guards = CONFIG.jax_transfer_guard_host_to_device, CONFIG.jax_transfer_guard_device_to_host
     is_guarded = any(guards) or CONFIG.jax_transfer_guard_device_to_device
     return jax.transfer_guard("allow") if is_guarded else contextlib.nullcontext()
 
 
 def is_eager() -> bool:
-    """Under jit, even concrete arrays belong to the caller's program."""
+    """Return whether operations run now. Under `jit`, even those on concrete arrays do not."""
     is_untraced = type(core.find_top_trace(())).__name__ == "EvalTrace"
     return is_untraced and jax.sharding.get_abstract_mesh().empty
 
 
 def plain_type(array: Any) -> Any:
-    """`jax.typeof`, several times sooner, where no mesh is set."""
+    """Return `jax.typeof(array)`, several times faster. It is valid only where no mesh is set."""
     return getattr(array, "aval", None) or jax.typeof(array)
 
 
@@ -81,10 +88,11 @@ def varying_axes(kind: Any) -> set[Any]:
 
 
 def forget_copy(constant: Any) -> bool:
-    """Have JAX read afresh the NumPy array behind a trace's constant. Says whether there is one.
+    """Make JAX read the NumPy array behind a trace's constant again, and say if there is one.
 
-    JAX narrows such an array once, and uses that copy for as long as anything holds it, though the
-    array may have changed. Its cache hears of the copy's end through a weak reference.
+    JAX converts such an array to float32 once, and uses that copy for as long as anything holds it,
+    though the array may have changed. JAX's cache drops the copy when a weak reference calls back,
+    so this makes that call.
     """
     if not isinstance(constant, np.ndarray):
         return False
@@ -95,7 +103,7 @@ def forget_copy(constant: Any) -> bool:
 
 
 def context_of(eqn: Any) -> Hashable:
-    """The settings under which an equation was traced. Equal settings are one object."""
+    """Return the settings under which an equation was traced. Equal settings are one object."""
     return eqn.ctx
 
 
@@ -107,6 +115,7 @@ def bind(eqn: Any, inputs: Sequence[Any]) -> list[Any]:
 
 
 def inner_jaxprs(eqn: Any) -> Iterator[Any]:
+    """Yield the jaxprs that an equation holds, such as the body of a loop."""
     for value in jax.tree.leaves(eqn.params):
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             yield getattr(value, "jaxpr", value)

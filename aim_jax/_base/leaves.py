@@ -20,35 +20,36 @@ class Skeleton(NamedTuple):
     statics: tuple[tuple[type, Any], ...]  # with their types, because 1 == True
 
     def fill(self, arrays: Sequence[Any]) -> Tree:
+        """Return the pytree with these arrays in their places."""
         statics = iter(self.statics)
         leaves = (next(statics)[1] if slot is None else arrays[slot] for slot in self.slots)
         return self.structure.unflatten(leaves)
 
     def select(self, per_leaf: Sequence[Any]) -> list[Any]:
-        """From one item for each leaf, one for each array."""
+        """Return the items of `per_leaf` that belong to arrays, in the arrays' order."""
         by_slot = dict(zip(self.slots, per_leaf, strict=True))
         return [by_slot[slot] for slot in range(len(by_slot) - (None in by_slot))]
 
 
 def is_data(leaf: Any) -> bool:
-    """Arrays and floats are traced. Python integers are not, so that they can be shapes."""
+    """Return whether a leaf is traced. Python integers are not, so that they can be shapes."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, jax.Array | float | complex)
 
 
 def is_swapped(leaf: Any) -> bool:
-    """Whether it has the other byte order, as FITS data does. JAX refuses such an array."""
+    """Return whether an array has the other byte order, as FITS data does. JAX refuses those."""
     return isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
 
 
 def native(leaf: Any) -> Any:
-    """The leaf in this machine's byte order. For a memory map, that reads all of it."""
+    """Return the leaf in this machine's byte order. For a memory map, that reads all of it."""
     return leaf.astype(leaf.dtype.newbyteorder("=")) if is_swapped(leaf) else leaf
 
 
 def type_of(array: Any, shape: tuple[int, ...] | None = None) -> Any:
-    """`jax.typeof` for any byte order, or that of a like array with another shape."""
+    """Return `jax.typeof(array)` for any byte order, with `shape` in place of its own if given."""
     if shape is None and not is_swapped(array):
         return jax.typeof(array)
     dtype = array.dtype.newbyteorder("=") if is_swapped(array) else array.dtype
@@ -57,6 +58,7 @@ def type_of(array: Any, shape: tuple[int, ...] | None = None) -> Any:
 
 
 def split(tree: Tree, is_dynamic: Callable[[Any], bool] = is_data) -> tuple[list[Any], Skeleton]:
+    """Return the leaves that are to be traced, and the skeleton that holds the rest."""
     leaves, structure = jax.tree.flatten(tree)
     arrays: list[Any] = []
     slots, statics = [], []
@@ -71,6 +73,7 @@ def split(tree: Tree, is_dynamic: Callable[[Any], bool] = is_data) -> tuple[list
 
 
 def _derives_from(node: Any, package: str, name: str | None = None) -> bool:
+    """Check a node's base classes by name, so that their package need not be imported."""
     kinds = type(node).__mro__
     return any(x.__module__.startswith(package) and name in (None, x.__name__) for x in kinds)
 
@@ -96,7 +99,10 @@ def _is_number(leaf: Any) -> bool:
 
 
 def _parameter_marks(node: Any) -> list[Any]:
-    """For each leaf, None unless it is a parameter. Tied parameters share their mark."""
+    """Return a mark for each leaf that is a parameter, and None for the others.
+
+    Tied parameters share their mark.
+    """
     if not _is_model(node):
         return [object() if _is_number(node) else None]
     if _derives_from(node, "equinox."):  # its settings are fields like any other
@@ -111,7 +117,7 @@ def _parameter_marks(node: Any) -> list[Any]:
 
 
 def split_start(x0: Tree) -> tuple[list[Any], int, Skeleton]:
-    """The arrays of `x0` with its parameters first, and how many of them those are."""
+    """Return the arrays of `x0` with its parameters first, their number, and its skeleton."""
     leaves, structure = jax.tree.flatten(x0)
     if isinstance(x0, ARRAY_TYPES) and x0.dtype.kind in "fciu":
         return leaves, 1, Skeleton(structure, (0,), ())
@@ -136,5 +142,5 @@ def split_start(x0: Tree) -> tuple[list[Any], int, Skeleton]:
 
 
 def as_float(leaf: jax.Array) -> jax.Array:
-    """An inexact array with a firm dtype."""
+    """Return the array as floats or complex numbers, with a dtype that is not weak."""
     return leaf.astype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float)

@@ -1,4 +1,4 @@
-"""A pytree as a few arrays. Each array that a program gathers or carries is a kernel to compile."""
+"""Packing a pytree into a few arrays, because each array in a loop's state costs a kernel."""
 
 import math
 from collections.abc import Sequence
@@ -18,9 +18,10 @@ def _storage(leaf: Any) -> Any:
 
 
 class Packing:
-    """Leaves of up to `largest` entries stand side by side, `most` to an array.
+    """A layout in which small leaves of one dtype are concatenated.
 
-    `like` is one problem's tree. Arrays may have leading axes, and `unpack` takes NumPy's too.
+    `like` is one problem's tree. Leaves of up to `largest` entries are packed, at most `most` to an
+    array. The arrays may have leading batch axes, and `unpack` accepts NumPy's too.
     """
 
     def __init__(self, like: Tree, largest: int = PACKED_ENTRIES, most: float = math.inf) -> None:
@@ -38,7 +39,7 @@ class Packing:
             group.append(index)
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        """Of one problem's packed arrays."""
+        """Return the shapes and dtypes of one problem's packed arrays."""
 
         def shape(group: list[int]) -> jax.ShapeDtypeStruct:
             first = self._leaves[group[0]]
@@ -74,5 +75,5 @@ class Packing:
 
 
 def stacked_scalars(like: Tree) -> Packing:
-    """The packing of a single problem's state, whose many scalars would each take a kernel."""
+    """Return the packing for a single problem's state, which stacks only its scalars."""
     return Packing(like, 1, FUSED_OPERANDS)

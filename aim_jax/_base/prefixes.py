@@ -1,4 +1,9 @@
-"""Making sense of `bounds`, `l1` and `fixed`, which are given as prefixes of the parameters."""
+"""Reading `bounds`, `l1` and `fixed`, which are given as pytree prefixes of the parameters.
+
+A side is one of the lower bound, the upper bound, the L1 weights and the fixed marks. Where a
+function takes an `index`, that is the side's position in `NAMES`. `root` is the name of the
+parameters in error messages.
+"""
 
 import numbers
 from collections.abc import Iterator, Sequence
@@ -17,12 +22,13 @@ _NUMBERS = (numbers.Number, np.ndarray, np.generic, jax.Array)
 
 
 def is_function(given: Any) -> bool:
-    """A module can be called too, but it is a pytree."""
+    """Return whether `given` is a function. A module can be called too, but it is a pytree."""
     is_leaf = jax.tree_util.all_leaves([given])
     return callable(given) and (is_leaf or isinstance(given, jax.tree_util.Partial))
 
 
 def as_pair(bounds: Any) -> tuple[Any, Any]:
+    """Return `(lower, upper)` from None, a pair or SciPy's `Bounds`."""
     if bounds is None:
         return None, None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, whose numbers are 1-D
@@ -36,7 +42,7 @@ def as_pair(bounds: Any) -> tuple[Any, Any]:
 
 
 def as_sides(bounds: Any) -> tuple[Any, Any]:
-    """Likewise, where a function for both becomes one for each."""
+    """Return `(lower, upper)` as `as_pair` does. A function for both becomes one for each."""
     if not is_function(bounds):
         return as_pair(bounds)
     return lambda *args: as_pair(bounds(*args))[0], lambda *args: as_pair(bounds(*args))[1]
@@ -47,7 +53,7 @@ def _children(node: Any) -> tuple[list[Any], Any]:
 
 
 def _spread(index: int, given: Any, node: Tree, path: str) -> Iterator[Any]:
-    """One item for each leaf of `node`."""
+    """Yield the part of the prefix `given` that applies to each leaf of `node`."""
     is_row = isinstance(node, list | tuple) and all(isinstance(x, _NUMBERS) for x in node)
     if is_row and getattr(given, "shape", ()) == (len(node),) and not any(map(np.ndim, node)):
         given = list(given)  # an array, for a start that is a list of numbers
@@ -81,7 +87,10 @@ def _as_array(index: int, given: Any, name: str) -> Any:
 
 
 def by_leaf(index: int, given: Any, x0: Tree, root: str, types: Sequence[Any]) -> list[Any]:
-    """One side as an array or None for each leaf. `types` has None for leaves that do not move."""
+    """Return one side as an array or None for each leaf of `x0`.
+
+    `types` has the type of each leaf, or None for a leaf that is not a parameter.
+    """
     found: list[Any] = []
     for item, name, kind in zip(
         _spread(index, given, x0, root), leaf_names(x0, root), types, strict=True
@@ -107,7 +116,7 @@ def by_leaf(index: int, given: Any, x0: Tree, root: str, types: Sequence[Any]) -
 
 
 def fixed_by_leaf(fixed: Any, x0: Tree, root: str, types: Sequence[Any]) -> list[Any]:
-    """Likewise, for booleans or the keys of a dict."""
+    """Return `fixed` as an array or None for each leaf, from booleans or from a dict's keys."""
     keys = [fixed] if isinstance(fixed, str) else fixed
     if isinstance(keys, list | tuple | set) and not keys:
         fixed = None
@@ -126,7 +135,7 @@ def fixed_by_leaf(fixed: Any, x0: Tree, root: str, types: Sequence[Any]) -> list
 
 
 def flat_box(bounds: Any, params: Tree, args: tuple[Any, ...]) -> list[jax.Array]:
-    """One problem's lower and upper bounds, as flat vectors."""
+    """Return one problem's lower and upper bounds, as flat vectors."""
     arrays, count, skeleton = split_start(params)
     kinds = [arrays[x] if x is not None and x < count else None for x in skeleton.slots]
 
@@ -144,7 +153,7 @@ def leaf_names(x0: Tree, root: str) -> list[str]:
 
 
 def check_values(name: str, side: Sequence[Any]) -> None:
-    """Of one leaf's (lower, upper, l1). Tracers cannot be checked."""
+    """Refuse invalid values in one leaf's `(lower, upper, l1)`. Tracers cannot be checked."""
     lower, upper, l1 = (
         np.asarray(absent if x is None or not is_readable(x) else x, float)
         for x, absent in zip(side, _ABSENT[:3], strict=True)
@@ -161,4 +170,5 @@ def check_values(name: str, side: Sequence[Any]) -> None:
 
 
 def is_readable(array: Any) -> bool:
+    """Return whether this process can read the array's values now."""
     return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-SUMMED_LIMIT = 8  # rows; up to here, a product of two matrices is slower than its parts
+SUMMED_LIMIT = 8  # up to this many rows, a matrix product is slower than one product for each row
 
 Linear = Callable[[Array], Array]
 
 
-class Forms(NamedTuple):
-    """What the caller knows of how a Jacobian or a Hessian is best formed."""
+class ProductForms(NamedTuple):
+    """How a Jacobian or a Hessian is best formed, as far as the caller knows."""
 
     is_cpu: bool | None = None  # None if the program may be lowered for any device
     one_at_a_time: bool = False  # its columns are made in a loop, not under `vmap`
@@ -27,32 +27,36 @@ def _matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
-def times(matrix: Array, vector: Array) -> Array:
-    """The product as a sum, which is several times quicker for a batch of small matrices."""
+def matvec(matrix: Array, vector: Array) -> Array:
+    """Return matrix @ vector as a sum, which is several times faster for many small matrices."""
     return jnp.sum(matrix * vector[None], axis=1)
 
 
 @jax.jit
 def inner_products(rows: Array, vector: Array) -> Array:
-    """The inner product of `vector` with each of a few long rows."""
-    return lax.platform_dependent(rows, vector, cpu=_matmul, default=times)
+    """Return the inner product of `vector` with each of a few long rows."""
+    return lax.platform_dependent(rows, vector, cpu=_matmul, default=matvec)
 
 
-def images(linear: Linear, vectors: Array, forms: Forms) -> Array:
-    """The image of each row of `vectors` under a linear map, as rows."""
+def images(linear: Linear, vectors: Array, forms: ProductForms) -> Array:
+    """Apply a linear map to each row of `vectors`, and return the results as rows."""
     return lax.map(linear, vectors) if forms.one_at_a_time else jax.vmap(linear)(vectors)
 
 
 def _by_rows(rows: Array, weights: Array, slopes: Array) -> tuple[Array, Array]:
+    """Return J' slopes and J' diag(weights) J, from an array whose rows are J's columns."""
     weighted = rows * weights[None]
     if len(rows) > SUMMED_LIMIT:
-        return times(rows, slopes), _matmul(rows, weighted.T)
-    return times(rows, slopes), jnp.stack([_matmul(rows, row) for row in weighted])
+        return matvec(rows, slopes), _matmul(rows, weighted.T)
+    return matvec(rows, slopes), jnp.stack([_matmul(rows, row) for row in weighted])
 
 
 @jax.jit
 def _by_pairs(columns: list[Array], weights: Array, slopes: Array) -> tuple[Array, Array]:
-    """For 65,536 Jacobians of 49 x 5, a TPU's compiler puts this at a fourth of `_by_rows`."""
+    """Return J' slopes and J' diag(weights) J, with one sum for each pair of columns.
+
+    For 65,536 Jacobians of 49 x 5, a TPU's compiler estimates a quarter of the cost of `_by_rows`.
+    """
     indices, weighted = range(len(columns)), [weights * column for column in columns]
     sums = {(i, j): jnp.sum(columns[i] * weighted[j]) for i in indices for j in range(i + 1)}
     matrix = jnp.stack([sums[max(i, j), min(i, j)] for i in indices for j in indices])
@@ -60,9 +64,9 @@ def _by_pairs(columns: list[Array], weights: Array, slopes: Array) -> tuple[Arra
 
 
 def normal_equations(
-    push: Linear, basis: Array, weights: Array, slopes: Array, forms: Forms
+    push: Linear, basis: Array, weights: Array, slopes: Array, forms: ProductForms
 ) -> tuple[Array, Array]:
-    """J' slopes and J' diag(weights) J, where J's columns are the images of the rows of `basis`."""
+    """Return J' slopes and J' diag(weights) J, where J's columns are `push` of each `basis` row."""
 
     def by_rows() -> tuple[Array, Array]:
         return _by_rows(images(push, basis, forms), weights, slopes)

@@ -20,11 +20,11 @@ from aim_jax._base import internals
 
 Tree = Any
 
-FUSED_SUM_LIMIT = 32  # entries; XLA splits a longer sum into several kernels, but not a product
+FUSED_SUM_LIMIT = 32  # XLA splits a sum of more entries into several kernels, but not a product
 
 
 def static() -> Any:
-    """A dataclass field that shapes the compiled program. Other fields may be traced."""
+    """Return a dataclass field that is static under `jit`. Other fields may be traced."""
     return dataclasses.field(metadata={"static": True})
 
 
@@ -60,6 +60,7 @@ def num_bytes(tree: Tree) -> int:
 
 
 def widen(tree: Tree) -> Tree:
+    """Return the tree with every leaf in at least float32."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(wide_dtype(leaf)), tree)
 
 
@@ -68,12 +69,12 @@ def zeros(tree: Tree) -> Tree:
 
 
 def blank_rows(like: Tree, size: int) -> Tree:
-    """Zeros for so many trees with the shapes and dtypes of `like`."""
+    """Return zeros for a batch of `size` trees with the shapes and dtypes of `like`."""
     return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
 
 
 def round_like(tree: Tree, like: Tree) -> Tree:
-    """Cast to the dtypes of `like`."""
+    """Return the tree cast to the dtypes of `like`."""
 
     def cast(leaf: Array, target: Array) -> Array:
         dtype = jnp.result_type(target)
@@ -110,6 +111,7 @@ def where(condition: ArrayLike, left: Tree, right: Tree) -> Tree:
 
 
 def _combine(reduce: Callable[..., Array], join: Callable[..., Array], *trees: Tree) -> Array:
+    """Reduce each group of corresponding leaves with `reduce`, and fold the results with `join`."""
     dtype = scalar_dtype(trees)
     groups = zip(*map(jax.tree.leaves, trees), strict=True)
     parts = [reduce(*leaves).astype(dtype) for leaves in groups if leaves[0].size]
@@ -121,7 +123,7 @@ def max_abs(tree: Tree) -> Array:
 
 
 def is_explicitly_sharded(leaf: Array) -> bool:
-    """JAX refuses a plain matrix product over an axis that is sharded in the type."""
+    """Return whether the array's type is sharded, in which case JAX refuses a plain product."""
     return any(jax.typeof(leaf).sharding.spec)
 
 
@@ -137,7 +139,7 @@ def dot(left: Tree, right: Tree) -> Array:
 
 
 def extent(left: Tree, right: Tree) -> Array:
-    """The inner product of the magnitudes."""
+    """Return sum |left_i| |right_i|, the inner product of the magnitudes."""
     return dot(*jax.tree.map(jnp.abs, widen((left, right))))
 
 
@@ -146,7 +148,7 @@ def sum_abs(tree: Tree) -> Array:
 
 
 def reciprocal(size: Array) -> Array:
-    """1 / size, or 0 where the size is 0 or NaN."""
+    """Return 1 / size, or 0 where the size is 0 or NaN."""
     return jnp.where(size > 0, 1 / size, 0)
 
 
@@ -170,6 +172,7 @@ def descends(direction: Tree, grad: Tree) -> Array:
 
 
 def every(flags: Tree) -> Array:
+    """Return whether all entries of all leaves are true."""
     parts = [jnp.all(leaf) for leaf in jax.tree.leaves(flags)]
     return functools.reduce(operator.and_, parts, jnp.asarray(True))
 
@@ -190,13 +193,13 @@ def vary(tree: Tree, axes: set[Any]) -> Tree:
 
 
 def while_loop(keep_going: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
-    """`lax.while_loop`, whose carry may start with constants even inside `shard_map`."""
+    """Run `lax.while_loop`, with a carry that may start from constants even inside `shard_map`."""
     axes = varying_axes(carry)
     return lax.while_loop(keep_going, lambda state: vary(body(state), axes), vary(carry, axes))
 
 
 def count_loop(count: int, body: Callable[[tuple[Array, Any]], Any], carry: Any) -> Any:
-    """Likewise, `count` times: `body` maps `(k, carry)` to `(k + 1, carry)`."""
+    """Run `body` `count` times, and return the carry. It maps `(k, carry)` to `(k + 1, carry)`."""
     axes = varying_axes(carry)
 
     def step(now: tuple[Array, Any]) -> tuple[Array, Any]:

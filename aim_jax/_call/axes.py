@@ -1,4 +1,4 @@
-"""Making sense of `in_axes`."""
+"""Reading and checking `in_axes`."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ def _is_sparse(node: Any) -> bool:
 
 
 def _one_of(matrices: Any, axis: Any) -> Any:
-    """A batch of sparse matrices, with the shape of one of them and the buffers of all."""
+    """Return a batch of sparse matrices with the shape of one of them, and the buffers of all."""
     if axis is None:
         return matrices
     if not isinstance(axis, int) or not 0 <= axis < matrices.n_batch:
@@ -29,7 +29,7 @@ def _one_of(matrices: Any, axis: Any) -> Any:
 
 
 def _is_unmappable(node: Any) -> bool:
-    """Numbers in a row that JAX does not take for an array."""
+    """Return whether this is a list, range or table of numbers, which JAX cannot map over."""
     if isinstance(node, list):
         items = jax.tree.leaves(node)
         return bool(items) and all(isinstance(x, int | float | complex) for x in items)
@@ -56,7 +56,7 @@ def _name(path: Any) -> str:
 def batch_axes(
     in_axes: Any, x0: Tree, args: tuple[Any, ...]
 ) -> tuple[list[int | None], tuple[Any, ...]]:
-    """The batch axis of each leaf of `(x0, args)`, and `args` in the structure of one problem.
+    """Return the batch axis of each leaf of `(x0, args)`, and `args` as one problem sees them.
 
     Single numbers, and other leaves that are not arrays, are shared.
     """

@@ -13,11 +13,11 @@ from aim_jax._base import internals, leaves, trees
 from aim_jax._base.checks import check_choice, check_count, import_extra
 from aim_jax._base.internals import CONFIG
 from aim_jax._base.trees import Tree
-from aim_jax._call import record, sides, tables, terms
+from aim_jax._call import constraints, record, tables, terms
 from aim_jax._call.outputs import checked_output, checked_residuals
 from aim_jax._call.record import Call
 from aim_jax._descent.method import Method
-from aim_jax._descent.problem import Form
+from aim_jax._descent.problem import ObjectiveForm
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
 from aim_jax._run import devices, eager
@@ -25,11 +25,11 @@ from aim_jax._run.plan import Plan
 from aim_jax._run.program import program_for
 from aim_jax._traces import tracing
 
-_of_jitted: weakref.WeakKeyDictionary[Any, tracing.Recent] = weakref.WeakKeyDictionary()
+_of_jitted: weakref.WeakKeyDictionary[Any, tracing.LruCache] = weakref.WeakKeyDictionary()
 
 
 class Options(NamedTuple):
-    """How to run and watch, as the front doors take it."""
+    """The options of the public functions that are not settings of the method."""
 
     in_axes: Any
     has_aux: bool
@@ -60,12 +60,15 @@ class Options(NamedTuple):
 
 
 class _Job(NamedTuple):
+    """One call, ready to be traced."""
+
     call: Call
     plan: Plan
-    numbers: list[Any]  # of the method
+    numbers: list[Any]  # the method's traced settings
     options: Options
 
     def function(self, inputs: list[Any]) -> Any:
+        """Call the user's function on one problem's flat list of inputs, and check its output."""
         fun, args = self.call.rest.fill(inputs[self.call.num_in_start :])
         output = fun(self.call.start.fill(inputs), *args)
         if self.plan.form.loss is None:
@@ -83,7 +86,10 @@ class _Job(NamedTuple):
             return tracing.trace(self.function, types, self.call.num_params, is_traced, settings)
 
     def trace(self, settings: Any) -> tuple[tracing.Trace, list[Any]]:
-        """Python may read anything, so it is traced afresh. `jax.jit` has promised otherwise."""
+        """Return the trace and its constants.
+
+        Python code may read anything, so it is traced on every call, unless it is under `jax.jit`.
+        """
         call, types = self.call, self.call.types()
         is_traced = any(isinstance(x, jax.core.Tracer) for x in call.arrays)
         if not call.is_jitted():
@@ -91,7 +97,7 @@ class _Job(NamedTuple):
         (_, fun), *statics = call.rest.statics  # the key must not keep the function alive
         key = call.start, call.rest.structure, call.rest.slots, *statics, *types, settings
         key += self.options.has_aux, self.plan.form.loss is None, self.plan.placement, is_traced
-        known = _of_jitted.get(fun) or _of_jitted.setdefault(fun, tracing.Recent())
+        known = _of_jitted.get(fun) or _of_jitted.setdefault(fun, tracing.LruCache())
         try:
             found = known.get(key)
         except TypeError:  # an argument has no hash
@@ -105,7 +111,7 @@ class _Job(NamedTuple):
 
 @functools.lru_cache(tracing.CACHE_SIZE, typed=True)
 def _on_device(number: float, settings: Any) -> jax.Array:
-    """Sending the same numbers afresh would cost a small solve a tenth of its time."""
+    """Return the number as a cached array. Sending it each time would slow a small solve by 10%."""
     return jax.device_put(number)
 
 
@@ -131,6 +137,7 @@ def _solve(job: _Job) -> Solution:
 
 
 def _debug(job: _Job) -> Solution:
+    """Solve under `jax.disable_jit`, `jax_debug_nans` or `jax_debug_infs`."""
     checks, arrays = (CONFIG.jax_debug_nans, CONFIG.jax_debug_infs), job.call.arrays
     with jax.debug_nans(False), jax.debug_infs(False):
         if CONFIG.jax_disable_jit and job.call.size() != 0:
@@ -149,10 +156,13 @@ def run(
     args: tuple[Any, ...],
     method: Method,
     options: Options,
-    form: Form = Form(),  # noqa: B008
+    form: ObjectiveForm = ObjectiveForm(),  # noqa: B008
     f_scale: Any = 1.0,
 ) -> Any:
-    """With a loss in `form`, `fun` returns residuals. If `form` has errors, it gives a `Fit`."""
+    """Solve the call, and return its `Solution`, or its `Fit` if `form` has errors.
+
+    With a loss in `form`, `fun` returns residuals.
+    """
     options.check(method)
     return tables.with_usable_args(
         lambda args: _run(fun, x0, args, method, options, form, f_scale), args
@@ -165,13 +175,13 @@ def _run(
     args: tuple[Any, ...],
     method: Method,
     options: Options,
-    form: Form,
+    form: ObjectiveForm,
     f_scale: Any,
 ) -> Any:
     call = record.read(fun, x0, args, options.in_axes)
     if any(x is not None for x in (options.bounds, options.l1, options.fixed)):
         given = options.bounds, options.l1, options.fixed
-        call = sides.added(call, x0, options.start_name, *given)
+        call = constraints.added(call, x0, options.start_name, *given)
     if form.loss is not None:
         call = call.with_arrays([f_scale], [None])
         has_units = method.gtol is not None or options.l1 is not None or form.loss.absolute_sigma

@@ -11,7 +11,7 @@ SECOND = datetime.timedelta(seconds=1)
 
 
 def _is_date(item: Any) -> bool:
-    """Python's, pandas' and cftime's dates all have a `timetuple`. NaT is not equal to itself."""
+    """Return whether this is a date of NumPy, Python, pandas or cftime, other than NaT."""
     return (isinstance(item, np.datetime64) or hasattr(item, "timetuple")) and item == item
 
 
@@ -21,6 +21,7 @@ def _origin(values: np.ndarray) -> Any:
 
 
 def _since(name: str, dates: Any, origins: list[Any]) -> Any:
+    """Return the durations from the one date in `origins` to `dates`."""
     if len(origins) != 1:
         raise ValueError(
             f"{name} holds dates, but x has {len(origins)} coordinates of dates to count them "
@@ -36,7 +37,10 @@ def _since(name: str, dates: Any, origins: list[Any]) -> Any:
 
 
 def as_numbers(name: str, values: Any, origins: list[Any]) -> np.ndarray:
-    """As floats. Durations become seconds, and dates the seconds since the one in `origins`."""
+    """Return the values as floats.
+
+    Durations become seconds, and dates become the seconds since the one date in `origins`.
+    """
     import pandas as pd  # xarray needs it
 
     def number(item: Any) -> float:
@@ -81,7 +85,7 @@ def _coordinate(xr: Any, data: Any, given: Any) -> Any:
 
 
 def read(xr: Any, data: Any, dim: Any) -> tuple[list[Hashable], Any, list[Any]]:
-    """The dimensions of one curve, the model's x, and the first of each coordinate of dates."""
+    """Return the dimensions of one curve, the model's x, and the first date of each time axis."""
     given = list(dim) if isinstance(dim, list | tuple) else [dim]
     names = [x for x in given if not isinstance(x, xr.DataArray)]
     if not given or len(set(names)) < len(names):

@@ -24,14 +24,14 @@ class Curves(NamedTuple):
 
 
 def _is_row(node: Any) -> bool:
-    """Numbers in a list, at any depth, or in a flat tuple."""
+    """Return whether this holds only numbers, in a list of any depth or in a flat tuple."""
     items = jax.tree.leaves(node) if isinstance(node, list) else node
     is_filled = isinstance(node, list | tuple | range) and len(items) > 0
     return is_filled and all(isinstance(x, numbers.Number) or x is np.ma.masked for x in items)
 
 
 def _with_nans(given: Any) -> np.ndarray:
-    """As an array, with NaN for what is masked or missing at any depth of lists."""
+    """Return an array, with NaN for what is masked or missing at any depth of lists."""
     if isinstance(given, list | tuple):
         is_flat = all(issubclass(kind, numbers.Number) for kind in set(map(type, given)))
         given = given if is_flat else list(map(_with_nans, given))
@@ -46,7 +46,10 @@ def _with_nans(given: Any) -> np.ndarray:
 
 
 def as_array(name: str, given: Any) -> Any:
-    """Masked points become NaN. Byte order and most integers are converted only when read."""
+    """Return the data as an array of numbers, with NaN for masked points.
+
+    Byte order and most integers are converted later, as each part is read.
+    """
     if isinstance(given, jax.Array):
         return given
     if isinstance(given, list | tuple) and any(isinstance(x, jax.core.Tracer) for x in given):
@@ -66,7 +69,10 @@ def as_array(name: str, given: Any) -> Any:
 
 
 def as_floats(tree: Tree) -> Tree:
-    """Before any arithmetic, for `-t` wraps if t is unsigned, and `t**2` may overflow."""
+    """Return the tree with its numeric arrays as floats of at least 32 bits.
+
+    This comes before any arithmetic, because `-t` wraps if t is unsigned, and `t**2` may overflow.
+    """
 
     def cast(leaf: Any) -> Any:
         if not isinstance(leaf, ARRAY_TYPES) or not jnp.issubdtype(leaf.dtype, jnp.number):
@@ -79,6 +85,8 @@ def as_floats(tree: Tree) -> Tree:
 
 
 def read_x(x: Tree) -> Tree:
+    """Return `x` with its lists of numbers and its tables as arrays."""
+
     def read(node: Any) -> Any:
         if not (_is_row(node) or hasattr(node, "__array__")):
             return node
@@ -88,7 +96,7 @@ def read_x(x: Tree) -> Tree:
 
 
 def flattened(given: Curves, reading: Reading) -> tuple[Curves, Curves]:
-    """With the batch's axes as one, and the `in_axes` for that."""
+    """Return the curves with their batch axes merged into one, and the `in_axes` for that."""
     (x, y, sigma, bounds), rank = given, reading.rank
     lead = y.shape[:-rank]
     if sigma is not None:
@@ -118,7 +126,7 @@ def flattened(given: Curves, reading: Reading) -> tuple[Curves, Curves]:
 
 
 def warn_of_rounded_integers(x: Tree, axes: Tree) -> None:
-    """Integers in x become floats, which can hold fewer digits. `axes` are x's batch axes."""
+    """Warn if converting the integers in `x` to floats loses digits. `axes` are its batch axes."""
     structure: Any
     found, structure = jax.tree.flatten(x)
     marks = jax.tree.broadcast(axes, x, is_leaf=lambda axis: axis is None)
@@ -136,13 +144,17 @@ def _least(array: Any) -> Any:
 
 
 def may_have_gaps(array: Any) -> bool:
+    """Return whether an array holds a NaN, or is traced and so might."""
     if not isinstance(array, ARRAY_TYPES) or not jnp.issubdtype(array.dtype, jnp.inexact):
         return False
     return not is_readable(array) or bool(array.size and np.isnan(np.min(np.asarray(array))))
 
 
 def check_values(given: Curves, is_poisson: bool) -> None:
-    """Traced values cannot be checked, and a bad one ends its own curve `NONFINITE`."""
+    """Refuse negative counts, and a `sigma` that is not positive.
+
+    Traced values cannot be checked, and a bad one ends its own curve `NONFINITE`.
+    """
     _, y, sigma, _ = given
     if is_poisson and is_readable(y) and _least(y) < 0:
         raise ValueError(
@@ -158,6 +170,7 @@ def check_values(given: Curves, is_poisson: bool) -> None:
 
 
 def refuse_gaps(given: Curves) -> None:
+    """Refuse data that may hold a NaN, for `nan_policy="raise"`."""
     for name, tree in {"x": given.x, "y": given.y, "sigma": given.sigma}.items():
         for leaf in filter(may_have_gaps, jax.tree.leaves(tree)):
             cause = "holds NaN or masked points" if is_readable(leaf) else "is traced"

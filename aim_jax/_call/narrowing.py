@@ -1,4 +1,4 @@
-"""With x64 off, JAX silently narrows 64-bit data. This says when that spoils it."""
+"""Detecting when JAX's silent conversion of 64-bit data to 32 bits would spoil it."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,9 +8,9 @@ import numpy as np
 from aim_jax._base.checks import warn_the_caller
 from aim_jax._base.internals import CONFIG
 
-NOTICEABLE = 2.0**-11  # of the data's spread
-SAMPLE = 4096  # entries show the rounding as well as all would
-SAMPLED_PROBLEMS = 8  # of a batch
+NOTICEABLE = 2.0**-11  # a move by this share of the data's spread gets a warning
+SAMPLE = 4096  # this many entries show the rounding as well as all would
+SAMPLED_PROBLEMS = 8  # the problems of a batch that are checked
 X64_REMEDY = 'call jax.config.update("jax_enable_x64", True) at start-up'
 
 
@@ -37,7 +37,7 @@ def refuse_wrapping(arrays: Iterable[Any], name_of: Callable[[Any], str]) -> Non
 
 
 def _lost_share(array: Any, axis: int | None) -> float:
-    """How far float32 moves a problem's numbers, as a share of their spread.
+    """Return how far float32 moves a problem's numbers, as a share of their spread.
 
     For a batch it is the upper quartile, since a few numbers may lie close together by chance.
     """
@@ -56,7 +56,7 @@ def _lost_share(array: Any, axis: int | None) -> float:
 def warn_of_rounding(
     arrays: Iterable[tuple[Any, int | None]], name_of: Callable[[Any], str]
 ) -> None:
-    """For arrays that become floats, each with its batch axis."""
+    """Warn if float32 moves any of these arrays noticeably. Each comes with its batch axis."""
     if CONFIG.jax_enable_x64:
         return
     blurred = [

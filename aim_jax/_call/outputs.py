@@ -18,7 +18,10 @@ def _split_aux(output: Any, has_aux: bool, names: str) -> tuple[Any, Any]:
 
 
 def checked_residuals(output: Any, has_aux: bool, f_scale: Any) -> tuple[Any, Any]:
-    """The residuals as one real vector, their scale, and their number if it is known; and aux."""
+    """Return `((residuals, scale, number), aux)` from the output of a residual function.
+
+    The residuals become one real vector. `number` counts those that are not masked, or is None.
+    """
     residuals, aux = _split_aux(output, has_aux, "residuals must return a pair (residuals")
     number = None
     if isinstance(residuals, Points):
@@ -43,6 +46,7 @@ def checked_residuals(output: Any, has_aux: bool, f_scale: Any) -> tuple[Any, An
 
 
 def checked_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
+    """Return `(value, aux)` from the output of an objective."""
     value, aux = _split_aux(output, has_aux, "fun must return a pair (value")
     if not isinstance(value, (*ARRAY_TYPES, int, float, complex)) or jnp.shape(value) != ():
         got = f"the shape {value.shape}" if hasattr(value, "shape") else type(value).__name__

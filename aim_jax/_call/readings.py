@@ -20,7 +20,7 @@ class Reading(NamedTuple):
 
 
 def _candidates(x: Tree, y: Any, told: int | None) -> Iterator[Reading]:
-    """The readings that the shapes allow, with the likeliest first."""
+    """Yield the readings that the shapes allow, with the likeliest first."""
     is_whole = [np.shape(leaf) == y.shape for leaf in jax.tree.leaves(x)]
     ranks = list(range(1, y.ndim + 1))
     if isinstance(x, list | tuple) and all(is_whole) and len(is_whole) in ranks:
@@ -32,7 +32,7 @@ def _candidates(x: Tree, y: Any, told: int | None) -> Iterator[Reading]:
 
 
 def _output(predict: Callable[[Tree, Any], Any], x: Tree, y: Any, reading: Reading) -> Any:
-    """The shapes of what the model gives for one curve."""
+    """Return the shapes of what the model gives for one curve."""
     shape, (arrays, skeleton) = y.shape[-reading.rank :], leaves.split(x)
     types = [
         leaves.type_of(leaf, shape if reading.has_own_x and np.shape(leaf) == y.shape else None)
@@ -46,8 +46,10 @@ def _output(predict: Callable[[Tree, Any], Any], x: Tree, y: Any, reading: Readi
 def _suitable(
     predict: Callable[[Tree, Any], Any], x: Tree, y: Any, told: int | None
 ) -> Iterator[Reading]:
-    """The readings in which the model gives the curve's shape, or else those in which it gives one
-    number, as a constant model does."""
+    """Yield the readings in which the model gives the curve's shape.
+
+    If there are none, yield those in which it gives one number, as a constant model does.
+    """
     constant, failure, has_match = [], None, False
     for reading in _candidates(x, y, told):
         try:
@@ -79,9 +81,10 @@ def choose(
     y: Any,
     told: int | None,
 ) -> Reading:
-    """The first reading that suits `predict(x, y)`, and leaves a curve `num_needed()` points.
+    """Return the first reading that suits `predict(x, y)` and leaves a curve enough points.
 
-    That is asked only once the model has been tried. `told` is the user's `curve_ndim`.
+    `num_needed()` says how many are enough, and is called only after `predict`. `told` is the
+    user's `curve_ndim`.
     """
     if y.ndim == 0 or y.shape[-1] == 0:
         raise ValueError(f"y has the shape {y.shape}: its last axis must hold a curve's points.")

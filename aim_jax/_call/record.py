@@ -15,6 +15,8 @@ from aim_jax._results.fit import Fit
 
 
 class Call(NamedTuple):
+    """The arrays of a call, with the skeletons that rebuild x0, the function and `args`."""
+
     arrays: list[Any]  # the parameters, the data in x0, that of the function and args, and more
     axes: tuple[int | None, ...] | None
     num_params: int
@@ -41,16 +43,19 @@ class Call(NamedTuple):
         return next((x.shape[axis] for x, axis in pairs if axis is not None), None)
 
     def types(self) -> list[Any]:
-        """Of one problem's arrays."""
+        """Return the types of one problem's arrays."""
         return list(map(_type, self.arrays, self.every_axis()))
 
     def structure(self) -> Any:
-        """Terms and histories see the parameters as the user wrote them, if x0 holds no more."""
+        """Return the structure in which terms and histories see the parameters.
+
+        It is that of x0 if x0 holds only parameters, and otherwise a list.
+        """
         is_all = self.num_params == len(self.start.slots)
         return self.start.structure if is_all else jax.tree.structure([0] * self.num_params)
 
     def like_params(self) -> Tree:
-        """The types of one problem's parameters, in that structure."""
+        """Return the types of one problem's parameters, in `structure()`."""
         return self.structure().unflatten(self.types()[: self.num_params])
 
     def restore(self, solution: Any) -> Any:
@@ -79,7 +84,7 @@ def _type(array: Any, axis: int | None) -> Any:
 
 
 def _as_parameter(start: Any) -> Any:
-    """A start as an array of floats whose dtype is not weak, so that no step can change it."""
+    """Return a start as an array of floats whose dtype is not weak, so no step can change it."""
     if isinstance(start, jax.Array):
         is_ready = start.dtype.kind not in "iu" and not internals.plain_type(start).weak_type
         return start if is_ready else leaves.as_float(start)
@@ -88,6 +93,7 @@ def _as_parameter(start: Any) -> Any:
 
 
 def read(fun: Any, x0: Tree, args: tuple[Any, ...], in_axes: Any) -> Call:
+    """Separate a call into its arrays and its static parts, and check the data's range."""
     own, num_params, start = leaves.split_start(x0)
     own[:num_params] = map(_as_parameter, own[:num_params])
     axes = None
@@ -103,7 +109,7 @@ def read(fun: Any, x0: Tree, args: tuple[Any, ...], in_axes: Any) -> Call:
     def name_of(array: Any) -> str:
         found = jax.tree.leaves_with_path({"x0": x0, "fun": fun, "args": args})
         path = next(path for path, leaf in found if leaf is array)
-        # A door that has named its data passes a named tuple.
+        # `fit_curves` passes its data as a named tuple, whose field names are enough.
         return (path[0].key + jax.tree_util.keystr(path[1:])).removeprefix("args.")
 
     pairs = list(zip(call.arrays, call.every_axis(), strict=True))

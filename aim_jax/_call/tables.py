@@ -21,7 +21,7 @@ def _unwrapped(leaf: Any) -> Any:
 
 
 def with_usable_args(call: Callable[[tuple[Any, ...]], Result], args: tuple[Any, ...]) -> Result:
-    """`call(args)`, or if the function cannot compute with their tables, with arrays for those.
+    """Return `call(args)`. If that fails, try again with tables converted to arrays.
 
     A table goes as it is first, because a function may want its labels or its own methods.
     """

@@ -15,7 +15,7 @@ from aim_jax.inertia import Trajectory
 
 
 def fingerprint(settings: Skeleton, numbers: list[Any], like: Callable[[], Tree]) -> Hashable:
-    """Of what the method's term computes, for parameters with the types that `like()` gives.
+    """Return a key for what the method's term computes on parameters of the types `like()`.
 
     It is None unless the term holds a user's function, which may read anything.
     """

@@ -15,7 +15,7 @@ FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 # core's cache. With 2,000 x 100 in float64 they are twice as quick.
 SHARED_MATRIX_BYTES = 2**15
 TINY_OPERATIONS = 2000  # up to here, one problem spends its time between kernels
-LEVEL_IN_TURN = 1  # of optimization; it runs about as fast as 3, and compiles a tenth sooner
+LEVEL_IN_TURN = 1  # this optimization level runs about as fast as 3, and compiles a tenth sooner
 SHORT_SUM_BYTES = 2**13  # a longer sum that is not split would lose too many digits
 
 
@@ -24,7 +24,7 @@ def _calls(trace: Trace, prefixes: tuple[str, ...]) -> bool:
 
 
 def has_products(trace: Trace) -> bool:
-    """Whether the objective multiplies by a matrix.
+    """Return whether the objective multiplies by a matrix.
 
     Under `vmap` that becomes a product of two matrices, which keeps a loop from being one kernel.
     """
@@ -55,10 +55,10 @@ def can_share_cores(trace: Trace) -> bool:
 
 
 def options(is_descent_alone: bool = False) -> dict[str, Any]:
-    """The options for a program in lanes.
+    """Return the compiler's options for a program in lanes.
 
-    The older emitters, which jax 0.11 dropped, compile in half the time. But their kernels for a
-    term's matrices are a third slower, which a program that `is_descent_alone` would feel.
+    The older kernel emitters, which jax 0.11 dropped, compile in half the time. But their kernels
+    for a term's matrices are a third slower, which matters if the program `is_descent_alone`.
     """
     found: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if jax.__version_info__ < (0, 11) and not is_descent_alone:
@@ -67,8 +67,10 @@ def options(is_descent_alone: bool = False) -> dict[str, Any]:
 
 
 def _whole_sums(cost: jaxprs.Cost) -> dict[str, Any]:
-    """XLA splits a sum of over 32 terms into several kernels. Left whole, it joins the work that
-    feeds it and runs on vectors, which saves a batch of curves of 50 points a quarter of its time.
+    """Return the option that keeps XLA from splitting sums, if the objective's sums are short.
+
+    XLA splits a sum of over 32 terms into several kernels. Left whole, it is fused with the work
+    that feeds it and is vectorized, which saves a batch of 50-point curves a quarter of its time.
     """
     is_short = cost.largest_bytes <= SHORT_SUM_BYTES
     return {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if is_short else {}

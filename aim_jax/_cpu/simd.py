@@ -21,13 +21,13 @@ from aim_jax._traces import jaxprs
 
 
 def _spread(x: Array, dims: Sequence[int], shape: Sequence[int], lanes: int) -> Array:
-    """Broadcast to `shape` plus the lanes. One problem's axes go to `dims`."""
+    """Broadcast `x` to `shape` with the lanes as a last axis. Its own axes go to `dims`."""
     has_lanes = jnp.ndim(x) > len(dims)
     return lax.broadcast_in_dim(x, (*shape, lanes), (*dims, *[len(shape)] * has_lanes))
 
 
 def _apply(eqn: Any, inputs: list[Array], lanes: int) -> list[Array]:
-    """One equation. An input has lanes exactly when it has one axis more than the jaxpr says."""
+    """Apply one equation. An input has lanes if it has one axis more than the jaxpr says."""
     name, params = eqn.primitive.name, eqn.params
     ranks = [var.aval.ndim for var in eqn.invars]
     axes = [-1 if jnp.ndim(x) > rank else None for x, rank in zip(inputs, ranks, strict=True)]

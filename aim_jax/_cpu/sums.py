@@ -28,6 +28,8 @@ def _apply(eqn: Any, inputs: list[Array]) -> list[Array]:
 
 
 def as_products(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `function` with its long sums over the last axis done as products with ones."""
+
     def rewritten(*args: Any) -> Any:
         traced, like = jax.make_jaxpr(function, return_shape=True)(*args)
         outputs = jaxprs.interpret(traced, jax.tree.leaves(args), _apply)

@@ -1,1 +1,1 @@
-"""One problem on its way down: its state, one trip, and stalls."""
+"""The descent of one problem: its objective, its state, one iteration, and detecting stalls."""

@@ -13,26 +13,26 @@ from jax import Array
 
 from aim_jax._base.flat import flatten
 from aim_jax._step import rounding
-from aim_jax._step.linesearch import Verdict
+from aim_jax._step.linesearch import Decision
 from aim_jax._step.trial import Point
 from aim_jax.inertia._gauss_newton import is_off_the_floor
 
-# Of each parameter. A step that takes one nearer to zero needs no help, and with help it often
-# crosses into another basin, as when a decay becomes a growth.
+# A step is corrected only if it keeps this share of each parameter. One that goes nearer to zero
+# needs no help, and with help it often reaches another basin, as when a decay becomes a growth.
 LEAST_KEPT = 0.5
-MAX_CORRECTIONS = 3  # of one trial
+MAX_CORRECTIONS = 3  # the most for one trial
 
 
 class Correction(NamedTuple):
-    """What is known of the trial that is to be evaluated next."""
+    """The corrections that the next trial point has had."""
 
-    number: Array  # of the corrections that it has had
+    number: Array  # how many
     promised: Array  # the drop that the slope promised before them, or 0 if it has had none
-    last_value: Array  # before the last of them, or inf
+    last_value: Array  # the value before the last of them, or inf
 
 
 def none(zero: Array) -> Correction:
-    """For a trial that has had no correction. `zero` gives the dtype."""
+    """Return the record for a trial that has had no correction. `zero` gives the dtype."""
     return Correction(jnp.zeros((), jnp.int32), zero, zero + jnp.inf)
 
 
@@ -41,22 +41,27 @@ def after(
     term: Any,
     start: Point,
     trial: Point,
-    verdict: Verdict,
+    decision: Decision,
     step_size: Array,
-    may: Array,
+    may_correct: Array,
 ) -> Correction:
-    """With a number above zero if the trial is to be corrected. `term` is the step's own state."""
+    """Return the record after a trial. Its `number` is above zero if the trial is to be corrected.
+
+    `term` is the state of the Gauss-Newton step, and `decision` is the line search's on the trial.
+    """
     value = trial.value.astype(before.promised.dtype)
-    noise = rounding.VALUE_ULPS * (rounding.value_epsilon(trial) * abs(value) + verdict.grain)
-    is_wanted = may & (before.number < MAX_CORRECTIONS) & (value < before.last_value)
-    is_wanted &= verdict.descent > noise
+    noise = rounding.VALUE_ULPS * (
+        rounding.value_epsilon(trial) * abs(value) + decision.rounding_cost
+    )
+    is_wanted = may_correct & (before.number < MAX_CORRECTIONS) & (value < before.last_value)
+    is_wanted &= decision.descent > noise
     x = flatten(start.params)
     is_wanted &= jnp.all(flatten(trial.params) * jnp.sign(x) >= LEAST_KEPT * abs(x)) | (
         before.number > 0
     )
-    is_wanted &= is_off_the_floor(term, trial.grad, verdict.descent, verdict.gain, step_size)
+    is_wanted &= is_off_the_floor(term, trial.grad, decision.descent, decision.gain, step_size)
     return Correction(
         jnp.where(is_wanted, before.number + 1, 0),
-        jnp.where(is_wanted, verdict.descent, 0),
+        jnp.where(is_wanted, decision.descent, 0),
         jnp.where(is_wanted, value, jnp.inf),
     )

@@ -1,7 +1,7 @@
 """Hessian products from differences of gradients, for an objective with no forward mode.
 
-Such an objective is often an integrator, of which each copy takes seconds to compile. So all the
-evaluations for one product are turns of one loop. Vectors are flat, and in units of `sizes`.
+Such an objective is often an integrator, each copy of which takes seconds to compile. So all the
+evaluations for one product are passes through one loop. Vectors are flat, and in units of `sizes`.
 """
 
 from collections.abc import Callable
@@ -18,23 +18,23 @@ from aim_jax._base.trees import Tree
 from aim_jax._step import rounding
 from aim_jax._step.trial import Point
 
-SPACING_FACTOR = 16.0  # between the spacings that a difference tries
-MAX_SPACINGS = 8  # which then span ten orders of magnitude either way
-VISIBLE = 1000  # times the value's rounding, the curvature's effect is well measured
-MISMATCH = 1 / 16  # between what values and gradients say, beyond which a spacing is too wide
+SPACING_FACTOR = 16.0  # the ratio between the spacings that a difference tries
+MAX_SPACINGS = 8  # so the spacings span ten orders of magnitude either way
+VISIBLE = 1000  # an effect of this many times the value's rounding is well measured
+MISMATCH = 1 / 16  # a spacing is too wide if values and gradients differ by more than this share
 
-# Where a turn evaluates. The last two alternate, once for each spacing.
+# These name where each pass evaluates. The last two alternate, once for each spacing.
 CENTRE, BESIDE, AHEAD, BEHIND = range(4)
 
 Evaluate = Callable[[Tree], tuple[Point, Any]]
 
 
 class Centre(NamedTuple):
-    """What all the products at one point share."""
+    """The evaluations that all the products at one point share."""
 
     point: Point
     aux: Any
-    beside: Array  # a gradient close by, which shows the frozen entries and how steep the walls are
+    beside: Array  # the gradient close by, which shows the frozen entries and the largest curvature
 
 
 class _Search(NamedTuple):
@@ -42,31 +42,34 @@ class _Search(NamedTuple):
     centre: Centre
     ahead: tuple[Array, Array]  # the value and the gradient there
     spacing: Array
-    image: Array  # from the widest spacing that was not too wide
+    image: Array  # the product from the widest spacing that was not too wide
     was_wide: Array
     tries_left: Array
 
 
-def _jog(params: Tree, sizes: Array) -> Array:
+def _nudge(params: Tree, sizes: Array) -> Array:
+    """Return a small offset with a different share of each parameter's size."""
     return trees.epsilon(params) ** 0.5 * sizes * jnp.cos(jnp.arange(len(sizes), dtype=sizes.dtype))
 
 
 def centre_at(evaluate: Evaluate, params: Tree, sizes: Array) -> Centre:
-    """For a caller that would rather spare evaluations than copies of the objective."""
-    beside = evaluate(unflatten(flatten(params) + _jog(params, sizes), params))[0]
-    return Centre(*evaluate(params), flatten(beside.curved()))
+    """Evaluate the `Centre` outside the loop, for callers that compile nothing."""
+    beside = evaluate(unflatten(flatten(params) + _nudge(params, sizes), params))[0]
+    return Centre(*evaluate(params), flatten(beside.smooth_gradient()))
 
 
-def _after_pair(now: _Search, behind: tuple[Array, Array], way: Array, sizes: Array) -> _Search:
+def _after_pair(
+    now: _Search, behind: tuple[Array, Array], direction: Array, sizes: Array
+) -> _Search:
     """Judge the central difference over `now.spacing * way`, and choose the next spacing.
 
     It must be wide enough to show in the value, and narrow enough that values and gradients agree
     on the curvature.
     """
-    point, offset = now.centre.point, now.spacing * way
+    point, offset = now.centre.point, now.spacing * direction
     x, eps = flatten(point.params), rounding.value_epsilon(point)
-    walls = finite_or_zero(now.centre.beside - flatten(point.curved()))
-    cost = trees.epsilon(point.params) * trees.extent(walls, _jog(point.params, sizes))
+    nearby_change = finite_or_zero(now.centre.beside - flatten(point.smooth_gradient()))
+    cost = trees.epsilon(point.params) * trees.extent(nearby_change, _nudge(point.params, sizes))
     noise = rounding.noise_at_minimum(point.value, eps, cost)
     noise += rounding.VALUE_ULPS * eps * trees.extent(now.ahead[1], x)
 
@@ -89,12 +92,17 @@ def _after_pair(now: _Search, behind: tuple[Array, Array], way: Array, sizes: Ar
 def product(
     evaluate: Evaluate, params: Tree, sizes: Array, vector: Array, known: Centre | None = None
 ) -> tuple[Point, Any, Array]:
-    """The evaluation at `params`, and H there times `vector`. At a kink that is NaN."""
+    """Return the point and the auxiliary output at `params`, and H there times `vector`.
+
+    At a kink, the product is NaN. If the centre is `known`, it is not evaluated again.
+    """
     x = flatten(params)
 
     def live_part(centre: Centre) -> tuple[Array, Array]:
-        """The vector without its frozen entries, scaled to a largest of 1; and that largest."""
-        part = jnp.where((centre.beside != 0) | (flatten(centre.point.curved()) != 0), vector, 0)
+        """Return the vector without frozen entries and scaled to a maximum of 1, and that scale."""
+        part = jnp.where(
+            (centre.beside != 0) | (flatten(centre.point.smooth_gradient()) != 0), vector, 0
+        )
         length = jnp.max(abs(part))
         return part * trees.reciprocal(length), length
 
@@ -102,14 +110,19 @@ def product(
         return (now.turn < AHEAD) | (now.tries_left > 0) & (live_part(now.centre)[1] > 0)
 
     def take_turn(now: _Search) -> _Search:
-        way = sizes * live_part(now.centre)[0]
-        offsets = [jnp.zeros_like(x), _jog(params, sizes), now.spacing * way, -now.spacing * way]
+        direction = sizes * live_part(now.centre)[0]
+        offsets = [
+            jnp.zeros_like(x),
+            _nudge(params, sizes),
+            now.spacing * direction,
+            -now.spacing * direction,
+        ]
         point, aux = evaluate(unflatten(x + jnp.stack(offsets)[now.turn], params))
-        seen, later = (point.value.astype(x.dtype), flatten(point.curved())), now.turn + 1
+        seen, later = (point.value.astype(x.dtype), flatten(point.smooth_gradient())), now.turn + 1
         centre = trees.where(now.turn == CENTRE, Centre(point, aux, seen[1]), now.centre)
         centre = centre._replace(beside=jnp.where(now.turn == BESIDE, seen[1], centre.beside))
         stored = now._replace(turn=later, centre=centre, ahead=seen)
-        return trees.where(now.turn == BEHIND, _after_pair(now, seen, way, sizes), stored)
+        return trees.where(now.turn == BEHIND, _after_pair(now, seen, direction, sizes), stored)
 
     centre = known
     if centre is None:

@@ -16,10 +16,10 @@ from aim_jax._step.trial import Point
 
 
 def widened(box: Feasible, inset: Tree, trial: Point, first_sizes: Tree) -> tuple[Tree, Array]:
-    """A wider inset, and whether the trial is to be evaluated again with it.
+    """Return a wider inset, and whether the trial is to be evaluated again with it.
 
-    It starts at the spacing of floats, and grows by steps to at most sqrt(eps) of an entry's size,
-    because an expression such as 1 - exp(-x) rounds a smaller one away.
+    The inset starts at the spacing of floats. It grows by steps to at most sqrt(eps) of an entry's
+    size, because an expression such as 1 - exp(-x) rounds a smaller one away.
     """
 
     def wider(old: Array, x: Array, first: Array) -> Array:

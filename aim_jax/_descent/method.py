@@ -1,4 +1,4 @@
-"""The settings of a solve, which every front door checks here."""
+"""The settings of a solve, which every public function checks here."""
 
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ class Method(NamedTuple):
 def checked_method(
     inertia: str | Term, gtol: Any, max_steps: Any, eta: ArrayLike, acceptance: str
 ) -> Method:
+    """Return the settings for these arguments, or raise an error that names the mistake."""
     term = resolve_term(inertia)
     if gtol is not None:
         check_number("gtol", gtol, lambda gtol: gtol >= 0, "None or a non-negative number")

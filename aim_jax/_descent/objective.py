@@ -1,4 +1,4 @@
-"""What the iteration may ask of an objective."""
+"""The objective as the iteration and the stopping tests use it: values, gradients and Hessians."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,34 +12,37 @@ from aim_jax._base.curvature import Product
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import ForwardMode, Hessian
 from aim_jax._base.internals import CONFIG
-from aim_jax._base.products import Forms, images
+from aim_jax._base.products import ProductForms, images
 from aim_jax._base.trees import Tree
 from aim_jax._descent import differences
 from aim_jax._descent.squares import Squares
 from aim_jax._step.feasible import Feasible
 from aim_jax._step.trial import Point
-from aim_jax.inertia._gauss_newton import is_formed
+from aim_jax.inertia._gauss_newton import forms_normal_matrix
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    smooth: Callable[[Tree], tuple[Point, Any]]  # the point, and the auxiliary output
+    """One problem's objective, with its bounds and L1 term."""
+
+    smooth: Callable[[Tree], tuple[Point, Any]]  # returns the point and the auxiliary output
     forward_mode: ForwardMode
     feasible: Feasible | None = None
-    squares: Squares | None = None  # if the objective is a sum of them
-    forms: Forms = Forms()
-    # For a fit: from the value, twice the rise in it that one standard error makes.
+    squares: Squares | None = None  # if the objective is a sum of squares
+    forms: ProductForms = ProductForms()
+    # For a fit, this maps the value to twice the rise that one standard error makes in it. For
+    # least squares, that is the variance of one residual.
     scatter: Callable[[Array], Any] | None = None
     inset: Tree = None  # how far inside its bounds it is evaluated, as `insets` explains
 
     def inside(self, params: Tree) -> Tree:
-        """Where the function is really evaluated, for parameters within the box."""
+        """Return where the function is really evaluated, for parameters within the box."""
         if self.feasible is None or self.inset is None:
             return params
         return self.feasible.inside(params, self.inset)
 
     def by_jacobian(self, like: Tree) -> "Objective":
-        """With a fit's gradient from forward mode, where that is affordable.
+        """Return the objective with a fit's gradient taken in forward mode, if that is cheap.
 
         Reverse mode multiplies a skipped point's slope by zero, which gives NaN at a pole.
         """
@@ -48,7 +51,7 @@ class Objective:
         return dataclasses.replace(self, smooth=self.squares.by_jacobian)
 
     def evaluate(self, params: Tree) -> tuple[Point, Any]:
-        """Never outside the box."""
+        """Return the point and the auxiliary output at `params`, which are clipped to the box."""
         if self.feasible is None:
             return self.smooth(params)
         params = self.feasible.clip(params)
@@ -56,8 +59,8 @@ class Objective:
         return self.feasible.point(point._replace(params=params)), aux
 
     def evaluate_trial(self, params: Tree) -> tuple[Point, Any, Array | None]:
-        """With J'J as well, if that is to be formed. A trial is inside the box already."""
-        if self.squares is None or not is_formed(params):
+        """Return the point, the auxiliary output, and J'J or None, for `params` in the box."""
+        if self.squares is None or not forms_normal_matrix(params):
             point, aux, matrix = *self.smooth(self.inside(params)), None
         else:
             point, aux, matrix = self.squares.evaluate(self.inside(params), self.squares.sizes())
@@ -65,26 +68,26 @@ class Objective:
         return (point if self.feasible is None else self.feasible.point(point)), aux, matrix
 
     def hessian(self, point: Point) -> Hessian:
-        """Among the entries that are not held."""
+        """Return the Hessian at `point`, restricted to the entries that are not held."""
 
         def free(grad: Tree) -> Tree:
             box = self.feasible
             return grad if box is None else box.zero_at_edges(grad, point.params, point.grad)
 
         def gradient(params: Tree) -> Tree:
-            return free(self.evaluate(params)[0].curved())
+            return free(self.evaluate(params)[0].smooth_gradient())
 
-        return Hessian(gradient, point.params, free(point.curved()), self.forward_mode)
+        return Hessian(gradient, point.params, free(point.smooth_gradient()), self.forward_mode)
 
     def _gradient(self, params: Tree) -> tuple[Array, tuple[Point, Any]]:
         point, aux = self.evaluate(params)
-        return flatten(point.curved()), (point, aux)
+        return flatten(point.smooth_gradient()), (point, aux)
 
     def has_exact_products(self, like: Tree) -> bool:
         return self.forward_mode.exists(lambda x: self._gradient(x)[0], like)
 
     def linearize(self, params: Tree, sizes: Array) -> tuple[Point, Any, Product]:
-        """The evaluation at `params`, and H there for flat vectors in units of `sizes`."""
+        """Return the point, the auxiliary output, and v -> H v in units of `sizes`."""
         if self.has_exact_products(params):
             _, product, (point, aux) = jax.linearize(self._gradient, params, has_aux=True)
             return point, aux, lambda vector: sizes * product(unflatten(sizes * vector, params))
@@ -95,13 +98,16 @@ class Objective:
         return point, aux, lambda vector: differences.product(*given, vector, known)[2]
 
     def along(self, params: Tree, sizes: Array, vector: Array) -> tuple[Point, Any, Array]:
-        """The same with one product, for which the program needs one copy of the objective."""
+        """Return the point, the auxiliary output, and H times `vector` in units of `sizes`.
+
+        Unlike `linearize`, this puts only one copy of the objective in the program.
+        """
         if self.has_exact_products(params) or CONFIG.jax_disable_jit:
             point, aux, product = self.linearize(params, sizes)
             return point, aux, product(vector)
         return differences.product(self.evaluate, params, sizes, vector)
 
     def hessian_matrix(self, params: Tree, sizes: Array) -> Array:
-        """In units of `sizes`."""
+        """Return the Hessian at `params` as a matrix, in units of `sizes`."""
         product, eye = self.linearize(params, sizes)[2], jnp.eye(len(sizes), dtype=sizes.dtype)
         return images(product, eye, self.forms)

@@ -1,4 +1,4 @@
-"""One curve's points, and those that are missing."""
+"""The residuals of one curve, with its missing points left out."""
 
 from typing import Any, NamedTuple
 
@@ -10,15 +10,18 @@ from aim_jax._base.trees import Tree
 
 
 class Points(NamedTuple):
-    """Residuals, from a door that knows which are masked."""
+    """The residuals of one curve, with the number of points that are not missing."""
 
     residuals: Array
     counts: Array | None  # for Poisson noise, where the residuals are the means
     number: Array
 
 
-def mend_x(x: Tree, shape: tuple[int, ...]) -> tuple[Tree, Any]:
-    """`x` with its gaps filled, for a masked NaN spoils a derivative, and where they were."""
+def fill_gaps_in_x(x: Tree, shape: tuple[int, ...]) -> tuple[Tree, Any]:
+    """Return `x` with its NaNs replaced, and which points of a curve of `shape` had one.
+
+    Masking the residual is not enough, because a NaN in `x` would still spoil the derivatives.
+    """
     leaves, structure = jax.tree.flatten(x)
     is_missing: Any = False
     for index, leaf in enumerate(leaves):
@@ -36,13 +39,18 @@ def mend_x(x: Tree, shape: tuple[int, ...]) -> tuple[Tree, Any]:
 
 
 def filled(y: Array, is_missing: Array) -> Array:
-    """Each missing point takes the value of the last known one, or else of the first."""
+    """Return `y` with each missing point set to the last known one, or else to the first."""
     index, is_missing = jnp.arange(y.size, dtype="int32"), is_missing.ravel()
     known = lax.cummax(jnp.where(is_missing, jnp.argmin(is_missing).astype("int32"), index))
     return jnp.ravel(y)[known].reshape(y.shape)
 
 
 def compare(mean: Array, y: Array, sigma: Any, is_missing: Array, is_poisson: bool) -> Points:
+    """Return the residuals of the model's `mean` against `y`, which are zero for missing points.
+
+    They are NaN for a curve with no point left, a negative count, or a `sigma` that is not
+    positive.
+    """
     number = jnp.sum(~is_missing, dtype="int32")
     if is_poisson:
         counts = jnp.where(is_missing & (number > 0), 0, jnp.where(y < 0, jnp.nan, y))

@@ -13,43 +13,49 @@ from aim_jax._base import trees
 from aim_jax._base.flat import flatten, flatten_weights, num_reals, unflatten
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.leaves import Skeleton
-from aim_jax._base.products import Forms
+from aim_jax._base.products import ProductForms
 from aim_jax._base.trees import Tree
 from aim_jax._descent import state
 from aim_jax._descent.method import Method
 from aim_jax._descent.objective import Objective
-from aim_jax._descent.squares import Loss, Squares, magnifier
+from aim_jax._descent.squares import Loss, Squares, residual_scale
 from aim_jax._results.fit import Fit
 from aim_jax._step.feasible import Feasible, feasible_set
 from aim_jax._step.trial import Point
-from aim_jax.inertia._gauss_newton import is_formed
+from aim_jax.inertia._gauss_newton import forms_normal_matrix
 
-HESSIAN_BYTES = 2**26  # if all its products together would take more, they go one at a time
+HESSIAN_BYTES = 2**26  # a Hessian's products are taken one at a time if together they need more
 
 
-class Split(NamedTuple):
-    """Arrays in two lists of one length, with None wherever the other list has the array."""
+class SplitInputs(NamedTuple):
+    """The inputs of a batch, as two lists of one length.
+
+    Each input is in one of the lists, and the other has None in its place.
+    """
 
     mapped: list[Any]  # with a leading batch axis
     shared: list[Any]
 
     def size(self) -> int | None:
+        """Return the size of the batch, or None if no input is mapped."""
         return next((x.shape[0] for x in self.mapped if x is not None), None)
 
     def rows(self, problems: Array) -> list[Any]:
+        """Return the mapped inputs of the problems with these indices."""
         return jax.tree.map(lambda x: x.at[problems].get(mode="clip"), self.mapped)
 
     def merge(self) -> list[Any]:
+        """Return all the inputs as one list."""
         return [b if a is None else a for a, b in zip(self.mapped, self.shared, strict=True)]
 
 
-def _blank(like: Any) -> Array:
+def _zeros_like(like: Any) -> Array:
     is_sharded = any(getattr(like.sharding, "spec", ()))
     return jnp.zeros(like.shape, like.dtype, out_sharding=like.sharding if is_sharded else None)
 
 
-def _closed(sides: tuple[Any, ...], start: Array) -> tuple[Any, Any, Any]:
-    """What is fixed has both its bounds at its start."""
+def _with_fixed_bounds(sides: tuple[Any, ...], start: Array) -> tuple[Any, Any, Any]:
+    """Return one leaf's `(lower, upper, l1)`, with both bounds of a fixed entry at its start."""
     lower, upper, l1, fixed = sides
     if fixed is not None:
         lower = jnp.where(fixed != 0, start, -jnp.inf if lower is None else lower)
@@ -57,7 +63,7 @@ def _closed(sides: tuple[Any, ...], start: Array) -> tuple[Any, Any, Any]:
     return lower, upper, l1
 
 
-class Form(NamedTuple):
+class ObjectiveForm(NamedTuple):
     """What the objective is made of, besides the user's function."""
 
     sides: Skeleton | None = None  # the bounds, L1 weights and fixed marks, among the inputs
@@ -71,53 +77,65 @@ class Form(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`inputs` are the parameters of x0 and then all other arrays, closed-over ones included."""
+    """The user's function, and how to make an `Objective` from it and one problem's inputs.
+
+    In every method, `inputs` lists the parameters of x0 and then all other arrays, including those
+    that the function closes over.
+    """
 
     function: Callable[[list[Any]], tuple[Any, Any]]  # inputs -> (value or residuals, aux)
-    structure: Any  # of the parameters, as terms and histories see them
+    structure: Any  # the parameters' structure, as terms and histories see it
     outputs: Any  # the shapes of what `function` returns
-    form: Form
+    form: ObjectiveForm
     forward_mode: ForwardMode
-    lane_bytes: int = 0  # the intermediates of one evaluation
-    factor: Array | None = None  # on the residuals
+    lane_bytes: int = 0  # the memory that one evaluation's intermediate arrays take
+    factor: Array | None = None  # the factor on the residuals, if they are rescaled
     # Each leaf of the parameters costs a dozen kernels, so small ones descend as one vector.
-    shapes: Tree = None  # of the parameters, if so
+    shapes: Tree = None  # the parameters' shapes, if they do
     pinned: Callable[[list[Any]], Any] | None = None  # where the residuals ignore the parameters
-    is_reversible: bool = True  # whether reverse mode is the function's own
-    forms: Forms = Forms()
+    is_reversible: bool = True  # False if its gradient has to be built from forward mode
+    forms: ProductForms = ProductForms()
 
     def x0(self, inputs: list[Any]) -> Tree:
+        """Return the start, in the form that the iteration uses."""
         given = self.structure.unflatten(inputs[: self.structure.num_leaves])
         return given if self.shapes is None else flatten(given)
 
     def outer(self, params: Tree) -> Tree:
+        """Return the iteration's parameters in the user's structure."""
         return params if self.shapes is None else unflatten(params, self.shapes)
 
     def call(self, params: Tree, inputs: list[Any]) -> tuple[Any, Any]:
+        """Return the function's output, with any residuals rescaled, and its auxiliary output."""
         leaves = jax.tree.leaves(self.outer(params))
         output, aux = self.function(leaves + inputs[len(leaves) :])
         if self.factor is None:
             return output, aux
         return (output[0] * self.factor, output[1] * self.factor, *output[2:]), aux
 
-    def magnifier(self, params: Tree, inputs: list[Any]) -> Array | None:
-        return magnifier(self.call(params, inputs)[0][0]) if self.form.is_unitless else None
+    def residual_scale(self, params: Tree, inputs: list[Any]) -> Array | None:
+        """Return the factor that keeps the squared residuals in range, if one is allowed."""
+        return residual_scale(self.call(params, inputs)[0][0]) if self.form.is_unitless else None
 
-    def magnified(self, factor: Array | None) -> "Problem":
+    def rescaled(self, factor: Array | None) -> "Problem":
+        """Return the problem with its residuals multiplied by `factor`."""
         return dataclasses.replace(self, factor=factor)
 
     def fun(self, params: Tree, inputs: list[Any]) -> tuple[Array, Any]:
-        """The smooth part of the objective."""
+        """Return the smooth part of the objective, and the auxiliary output."""
         output, aux = self.call(params, inputs)
         return (output if self.form.loss is None else self.form.loss.value(*output[:2])), aux
 
     def feasible(self, inputs: list[Any]) -> Feasible | None:
+        """Return the bounds and the L1 term, or None if there are neither."""
         sides, leaves = self.form.sides, inputs[: self.structure.num_leaves]
-        found = feasible_set(sides and list(map(_closed, sides.fill(inputs), leaves)), leaves)
+        found = feasible_set(
+            sides and list(map(_with_fixed_bounds, sides.fill(inputs), leaves)), leaves
+        )
         return found if found is None or self.shapes is None else found.joined(leaves)
 
     def is_fixed(self, inputs: list[Any]) -> Any:
-        """For each flat entry."""
+        """Return which flat entries the user has fixed, or False for none."""
         marks = [row[3] for row in self.form.sides.fill(inputs)] if self.form.sides else []
         if all(x is None for x in marks):
             return False
@@ -150,22 +168,25 @@ class Problem:
         )
 
     def start(self, method: Method, inputs: list[Any]) -> state.State:
+        """Return the state before the first evaluation."""
         output, aux = self.outputs
-        value = _blank(output) if self.form.loss is None else jnp.zeros((), output[0].dtype)
-        aux = jax.tree.map(_blank, aux)
+        value = _zeros_like(output) if self.form.loss is None else jnp.zeros((), output[0].dtype)
+        aux = jax.tree.map(_zeros_like, aux)
         x0, feasible = self.x0(inputs), self.feasible(inputs)
         # Without exact products the certificate seldom passes, and its copies compile for seconds.
         may_certify = method.gtol is None and self.objective(inputs).has_exact_products(x0)
         first = state.start(method, x0, value, aux, feasible, may_certify)
-        return first._replace(magnifier=self.magnifier(first.point.params, inputs))
+        return first._replace(residual_scale=self.residual_scale(first.point.params, inputs))
 
     def like_solution(self, like: state.State) -> Any:
+        """Return the shapes of the `Solution` or `Fit`, from those of a state."""
+
         def finish(last: state.State) -> Any:
             solution = state.finish(last)
             solution = solution._replace(params=self.outer(solution.params))
             if not self.form.has_errors():
                 return solution
-            if not is_formed(solution.params):
+            if not forms_normal_matrix(solution.params):
                 return Fit(*solution, None, None)
             x = flatten(solution.params)
             return Fit(*solution, jnp.outer(x, x), trees.widen(solution.params))

@@ -10,16 +10,16 @@ from jax import Array, lax
 
 from aim_jax._base import trees
 from aim_jax._base.checks import check_memory
-from aim_jax._base.curvature import SWEEP_LIMIT, Conjugates, orthogonalize
+from aim_jax._base.curvature import SWEEP_LIMIT, ConjugateBasis, orthogonalize
 from aim_jax._base.flat import flatten, num_reals, unflatten
 from aim_jax._base.hessian import ForwardMode
-from aim_jax._base.products import Forms, images, normal_equations, times
+from aim_jax._base.products import ProductForms, images, matvec, normal_equations
 from aim_jax._base.trees import Tree
 from aim_jax._step.trial import Point
 from aim_jax.inertia._gauss_newton import MATRIX_LIMIT, Products
 
-JACOBIAN_LIMIT = 2**24  # entries; a larger J is never held, and J'J is built from products
-REVERSE_ROWS = 64  # of J at a time, where there is no forward mode
+JACOBIAN_LIMIT = 2**24  # a J with more entries is never held, and J'J is built from products
+REVERSE_ROWS = 64  # the rows of J that are found at once, where there is no forward mode
 
 
 def _huber(z: Array) -> tuple[Array, Array, Array]:
@@ -32,7 +32,8 @@ def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
     return 2 * z / (root + 1), 1 / root, root**-3
 
 
-# From z = (r / f_scale)^2: rho, its slope rho', and the curvature in r, rho' + 2 z rho''.
+# Each loss maps z = (r / f_scale)^2 to rho, its slope rho', and the curvature in r, which is rho' +
+# 2 z rho''.
 LOSSES: dict[str, Any] = {
     "linear": None,
     "huber": _huber,
@@ -42,7 +43,11 @@ LOSSES: dict[str, Any] = {
 
 
 class Loss(NamedTuple):
-    """For "poisson", the residuals are the means, and the scale is the counts."""
+    """The function of the residuals that a fit minimises.
+
+    For "poisson", the residuals are the model's means, and the scale is the counts. Otherwise the
+    scale is `f_scale`.
+    """
 
     name: str
     absolute_sigma: bool
@@ -61,7 +66,11 @@ class Loss(NamedTuple):
         return (jnp.sum(jnp.where(is_square, residuals, 0) ** 2) + rest) / 2
 
     def weights(self, residuals: Array, scale: Array, is_exact: bool) -> Any:
-        """For the rows of J'J. The slope's are always positive, and so are safer for a step."""
+        """Return the weight of each row of J in J'J.
+
+        If `is_exact`, that is the loss's curvature. Otherwise it is rho', which is always positive
+        and so gives a safer step.
+        """
         if self.name == "linear":
             return 1.0
         if self.name == "poisson":
@@ -70,19 +79,20 @@ class Loss(NamedTuple):
         return jnp.maximum(curvature, 0) if is_exact else slope
 
     def slopes(self, residuals: Array, scale: Array) -> Array:
+        """Return the derivative of the value in each residual."""
         if self.name == "poisson":
             return jnp.where(scale == 0, 1, (residuals - scale) / residuals)
         return self.weights(residuals, scale, False) * residuals
 
 
 def num_columns(num_unknowns: int, num_residuals: int) -> int:
-    """How many vectors of residuals one evaluation holds."""
+    """Return how many vectors of residuals one evaluation holds, counting J's columns."""
     is_held = num_unknowns <= MATRIX_LIMIT and num_unknowns * num_residuals <= JACOBIAN_LIMIT
     return 1 + num_unknowns if is_held else 1
 
 
-def magnifier(residuals: Array) -> Array:
-    """A power of two that keeps the squares of such residuals in range, with room to fall.
+def residual_scale(residuals: Array) -> Array:
+    """Return a power of two that keeps the squares of such residuals in range as they fall.
 
     It is 1 for all but extreme units, and changes no digit.
     """
@@ -91,8 +101,8 @@ def magnifier(residuals: Array) -> Array:
     return lax.stop_gradient(jnp.ldexp(jnp.ones((), residuals.dtype), shift))
 
 
-def shrunk(square: Array, factor: Array | None) -> Array:
-    """Undo a `magnifier`, whose own square may be out of range."""
+def unscaled(square: Array, factor: Array | None) -> Array:
+    """Return `square / factor^2`, without forming `factor^2`, which may be out of range."""
     return square if factor is None else (square / factor * (1 / factor)).astype(square.dtype)
 
 
@@ -101,13 +111,14 @@ class Linear(NamedTuple):
 
     residuals: Array
     scale: Array
-    number: Array | None  # of the residuals, if the caller knows which are masked
+    number: Array | None  # how many residuals are not masked, if the caller knows
     aux: Any
     push: Callable[[Array], Array]  # J v
     pull: Callable[[Array], Array]  # J' u
-    forms: Forms
+    forms: ProductForms
 
     def normal(self, weights: Any) -> Callable[[Array], Array]:
+        """Return the function v -> J' diag(weights) J v."""
         return lambda vector: self.pull(weights * self.push(vector))
 
     def is_small(self, sizes: Array) -> bool:
@@ -116,8 +127,11 @@ class Linear(NamedTuple):
 
     def conjugates(
         self, sizes: Array, weights: Array, is_held: Array, eps: float
-    ) -> tuple[Array, Conjugates]:
-        """Units, and in them J'J from J itself, which resolves twice the digits that H does."""
+    ) -> tuple[Array, ConjugateBasis]:
+        """Return units for the parameters, and the conjugate basis of J'J in them.
+
+        It is computed from J itself, which resolves twice the digits that J'J or H would.
+        """
         columns = images(self.push, jnp.diag(sizes), self.forms) * jnp.sqrt(weights)[None]
         units = jnp.where(is_held, 0, trees.reciprocal(jnp.sum(abs(columns), axis=1)))
         columns = jnp.where(is_held[:, None], 0, columns * units[:, None])
@@ -126,20 +140,23 @@ class Linear(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Squares:
+    """The residuals of a fit, with their derivatives."""
+
     call: Callable[[Tree], Any]  # gives ((residuals, f_scale, their number or None), aux)
     pinned: Callable[[Tree], Any]  # where the residuals are the same for any parameters
     loss: Loss
     x0: Tree
     forward_mode: ForwardMode
-    forms: Forms
+    forms: ProductForms
     num_residuals: int
 
     def sizes(self) -> Array:
-        """Units in which J'J is about as large as the gradient, and so in range when that is."""
+        """Return units in which J'J is about as large as the gradient, and so is in range too."""
         x0 = flatten(self.x0)
         return jnp.where(x0 == 0, 1, jnp.sqrt(abs(x0)))
 
     def linearize(self, params: Tree) -> Linear:
+        """Return the residuals at `params`, with their Jacobian."""
         x = flatten(params)
 
         def residuals_at(x: Array) -> tuple[Array, tuple[Array, Array, Any, Any]]:
@@ -175,7 +192,7 @@ class Squares:
         return jnp.atleast_1d(weights).astype(trees.scalar_dtype(self.x0))
 
     def count(self, params: Tree, at: Linear) -> Array:
-        """The number of residuals. Unless told, it leaves out those that are always zero."""
+        """Return the number of residuals. Unless told, it leaves out those that are always zero."""
         if at.number is not None:
             return at.number
         # A NaN change reaches a model that has underflowed, but not what a selection has masked.
@@ -185,16 +202,16 @@ class Squares:
     def evaluate(
         self, params: Tree, sizes: Array, is_exact: bool = False
     ) -> tuple[Point, Any, Array]:
-        """The point, the auxiliary output, and J'J in units of `sizes`."""
+        """Return the point, the auxiliary output, and J'J in units of `sizes`."""
         at, x = self.linearize(params), flatten(params)
         weights, eye = self.weights(at, is_exact), jnp.eye(len(x), dtype=x.dtype)
-        pulls = self.loss.slopes(at.residuals, at.scale).astype(x.dtype)
+        loss_slopes = self.loss.slopes(at.residuals, at.scale).astype(x.dtype)
         if at.is_small(sizes):
             basis = jnp.diag(sizes)
-            grad, matrix = normal_equations(at.push, basis, weights, pulls, self.forms)
+            grad, matrix = normal_equations(at.push, basis, weights, loss_slopes, self.forms)
             grad /= sizes
         else:
-            grad = at.pull(pulls)
+            grad = at.pull(loss_slopes)
             matrix = lax.map(lambda column: sizes * at.normal(weights)(sizes * column), eye)
         value = self.loss.value(at.residuals, at.scale)
         return Point(params, value, unflatten(grad, trees.widen(params))), at.aux, matrix
@@ -210,14 +227,15 @@ class Squares:
         return is_small and self.forward_mode.exists(residuals, like, order=1)
 
     def by_jacobian(self, params: Tree) -> tuple[Point, Any]:
-        """The point and the auxiliary output, with the gradient from J's columns."""
+        """Return the point and the auxiliary output, with the gradient from J's columns."""
         at, sizes = self.linearize(params), self.sizes()
-        pulls = self.loss.slopes(at.residuals, at.scale).astype(sizes.dtype)
-        grad = times(images(at.push, jnp.diag(sizes), self.forms), pulls) / sizes
+        loss_slopes = self.loss.slopes(at.residuals, at.scale).astype(sizes.dtype)
+        grad = matvec(images(at.push, jnp.diag(sizes), self.forms), loss_slopes) / sizes
         value = self.loss.value(at.residuals, at.scale)
         return Point(params, value, unflatten(grad, trees.widen(params))), at.aux
 
     def products(self, params: Tree) -> Products:
+        """Return the products with J that a step needs when J'J is too large to form."""
         at = self.linearize(params)
         weights = self.weights(at, False)
 

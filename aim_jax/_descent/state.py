@@ -1,4 +1,4 @@
-"""Where one problem stands."""
+"""The state of one problem during its solve."""
 
 from typing import Any, NamedTuple
 
@@ -12,45 +12,49 @@ from aim_jax._base.flat import flatten, num_reals
 from aim_jax._base.trees import Tree
 from aim_jax._descent import corrections, stalls
 from aim_jax._descent.method import Method
-from aim_jax._descent.squares import shrunk
+from aim_jax._descent.squares import unscaled
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
 from aim_jax._step import linesearch
 from aim_jax._step.direction import Memory, init_memory
 from aim_jax._step.feasible import Feasible
 from aim_jax._step.trial import Point
-from aim_jax.inertia._gauss_newton import GaussNewton, is_formed
+from aim_jax.inertia._gauss_newton import GaussNewton, forms_normal_matrix
 
-# Besides each `Status`: the problem wants a trip, the certificate, or the careful test.
+# While a problem is under way, its status names the stage that it needs next: an iteration, the
+# certificate, or the full test.
 RUNNING, CERTIFYING, TESTING = -1, -2, -3
-# The certificate is tried at the start if it is to seed the term, then when one Newton step should
-# end the descent, and then when the descent has ended by itself. After that it has failed.
-SEEDING, EARLY, LATE, CAREFUL = range(4)
+# The certificate has up to three rounds: at the start, if its Hessian is to seed the term's matrix;
+# when one Newton step should end the descent; and when the descent has ended by itself. After
+# those, only the full test runs.
+SEEDING, EARLY, LATE, EXHAUSTED = range(4)
 
 
-class Mark(NamedTuple):
-    """Where a fit stood at some test."""
+class Checkpoint(NamedTuple):
+    """A fit's parameters, value and count of evaluations at an earlier test."""
 
     x: Array
     value: Array
     num_evals: Array
 
 
-class Evidence(NamedTuple):
+class StoppingState(NamedTuple):
     """What the default stopping test keeps from one time to the next. Vectors are flat."""
 
     origin: Array  # the start
     best_step: Array  # the Newton step of the last test that showed progress
     best_value: Array
-    num_idle: Array  # tests since then
+    tests_without_progress: Array  # how many tests have run since then
     threshold: Array  # the next test waits for the term to predict less decrease than this
     last_test: Array  # the number of evaluations at the last test; -1 before the first
-    is_newton: Array  # the search in hand is along the test's step
-    mark: Mark  # from which a fit's gain is reckoned, to see whether it is worth having
-    round: Array | None  # of the certificate, if there can be one
+    is_newton: Array  # the current search is along the test's Newton step
+    checkpoint: Checkpoint  # the point from which a fit's gain is measured
+    certificate_round: Array | None  # None if there can be no certificate
 
 
 class State(NamedTuple):
+    """Everything about one problem that changes during its solve."""
+
     point: Point
     grad_norm: Array
     aux: Any
@@ -58,13 +62,14 @@ class State(NamedTuple):
     memory: Memory
     search: linesearch.Search
     monitor: stalls.Monitor
-    evidence: Evidence | None  # None with a numeric gtol
+    stopping: StoppingState | None  # None with a numeric gtol
     status: Array
     num_steps: Array
     num_evals: Array
     num_hvps: Array
-    magnifier: Array | None = None  # the factor on the residuals, if there is one
-    inset: Tree = None  # if there are bounds
+    residual_scale: Array | None = None  # the factor on the residuals, if there is one
+    # How far inside its bounds the objective is evaluated, or None without bounds.
+    inset: Tree = None
     correction: corrections.Correction | None = None  # for a fit whose J'J is formed
 
     def is_correcting(self) -> Any:
@@ -72,11 +77,13 @@ class State(NamedTuple):
         return self.correction is not None and self.correction.number > 0
 
     def reported(self) -> tuple[Array, Array]:
-        """The value and the gradient's norm, in the user's units."""
-        return shrunk(self.point.value, self.magnifier), shrunk(self.grad_norm, self.magnifier)
+        """Return the value and the gradient's norm, in the user's units."""
+        return unscaled(self.point.value, self.residual_scale), unscaled(
+            self.grad_norm, self.residual_scale
+        )
 
 
-def is_seeded(method: Method, params: Tree, memory: Memory) -> bool:
+def takes_measured_hessian(method: Method, params: Tree, memory: Memory) -> bool:
     """Whether a measured Hessian takes the place of the term's own estimate."""
     return num_reals(params) <= SWEEP_LIMIT and method.term.keeps_matrix(memory.term)
 
@@ -89,24 +96,32 @@ def start(
     feasible: Feasible | None,
     may_certify: bool = True,
 ) -> State:
-    """The state before any evaluation. `value` and `aux` are placeholders.
+    """Return the state before any evaluation. `value` and `aux` are placeholders.
 
-    An objective with no exact Hessian products must do without the certificate.
+    Pass `may_certify=False` for an objective with no exact Hessian products.
     """
     zero, count = jnp.zeros((), trees.scalar_dtype(params)), jnp.zeros((), jnp.int32)
     if feasible is not None:
         is_valid = feasible.is_valid()
         params = jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), feasible.clip(params))
-    evidence, memory = None, init_memory(method.term, params)
+    stopping, memory = None, init_memory(method.term, params)
     if method.gtol is None:
         x, inf = flatten(params), zero + jnp.inf
         first = EARLY if method.term.rule == "unit" else LATE
-        first = SEEDING if is_seeded(method, params, memory) else first
-        turn = count + first if may_certify and len(x) <= SWEEP_LIMIT else None
-        evidence = Evidence(
-            x, jnp.zeros_like(x), inf, count, inf, count - 1, count > 0, Mark(x, inf, count), turn
+        first = SEEDING if takes_measured_hessian(method, params, memory) else first
+        attempt = count + first if may_certify and len(x) <= SWEEP_LIMIT else None
+        stopping = StoppingState(
+            x,
+            jnp.zeros_like(x),
+            inf,
+            count,
+            inf,
+            count - 1,
+            count > 0,
+            Checkpoint(x, inf, count),
+            attempt,
         )
-    may_correct = isinstance(method.term, GaussNewton) and is_formed(params)
+    may_correct = isinstance(method.term, GaussNewton) and forms_normal_matrix(params)
     return State(
         point=Point(params, value, trees.zeros(params), feasible and trees.zeros(params)),
         grad_norm=zero,
@@ -114,8 +129,8 @@ def start(
         direction=trees.zeros(params),
         memory=memory,
         search=linesearch.begin(zero + 1),
-        monitor=stalls.init(params, has_units=evidence is None),
-        evidence=evidence,
+        monitor=stalls.init(params, has_units=stopping is None),
+        stopping=stopping,
         status=count + RUNNING,
         num_steps=count,
         num_evals=count,
@@ -125,7 +140,8 @@ def start(
     )
 
 
-def first_that_holds(*cases: tuple[Array, int]) -> Array:
+def first_status(*cases: tuple[Array, int]) -> Array:
+    """Return the status of the first case whose condition holds, or else `RUNNING`."""
     status = jnp.asarray(RUNNING, jnp.int32)
     for holds, code in reversed(cases):
         status = jnp.where(holds, int(code), status)
@@ -133,6 +149,7 @@ def first_that_holds(*cases: tuple[Array, int]) -> Array:
 
 
 def finish(state: State) -> Solution:
+    """Return the `Solution` for a state, without its history."""
     value, grad_norm = state.reported()
     return Solution(
         params=state.point.params,

@@ -6,26 +6,30 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import curvature, inverse, trees
-from aim_jax._base.curvature import Conjugates, Edges, finite_or_zero
+from aim_jax._base.curvature import ConjugateBasis, Edges, finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.trees import Tree
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.squares import Linear
-from aim_jax.inertia._gauss_newton import is_formed
+from aim_jax.inertia._gauss_newton import forms_normal_matrix
 
 # A combination of J's columns that cancels to this many roundings is not determined by the data.
 NULL_ULPS = 4
-PRODUCT_NULL_ULPS = 32  # if it is known through products alone
+PRODUCT_NULL_ULPS = 32  # the same, if J is known through products alone
 
 
 def _is_held(objective: Objective, params: Tree) -> Array:
+    """Return which flat entries lie on a bound, or at zero under an L1 weight."""
     if objective.feasible is None:
         return jnp.zeros_like(flatten(params), bool)
     return jnp.less(*map(flatten, objective.feasible.slopes(params)))
 
 
 def _variance(objective: Objective, params: Tree, at: Linear | None, value: Array) -> Array:
-    """The variance of one residual. `at` is the residuals' linearization, for a sum of squares."""
+    """Return the variance of one residual, or 1 if the errors are absolute.
+
+    `at` is the linearization of the residuals, for a sum of squares.
+    """
     squares = objective.squares
     if squares is None or at is None or squares.loss.absolute_sigma:
         return jnp.ones_like(value)
@@ -33,13 +37,19 @@ def _variance(objective: Objective, params: Tree, at: Linear | None, value: Arra
     return jnp.where(freedom > 0, 2 * value / freedom.astype(value.dtype), jnp.inf)
 
 
-def _measure(objective: Objective, fit: Any, is_held: Array) -> tuple[Array, Conjugates, Any, Any]:
-    """Units, the curvature in them, the directions along which it is null, and the variance."""
+def _measure(
+    objective: Objective, fit: Any, is_held: Array
+) -> tuple[Array, ConjugateBasis, Any, Any]:
+    """Measure the curvature at a fit's answer.
+
+    Returns units for the parameters, the conjugate basis in them, which of its directions have no
+    curvature, and the variance of one residual.
+    """
     params, squares = fit.params, objective.squares
     x, eps = flatten(params), max(trees.epsilon(params), trees.epsilon(fit.value))
     reach = jnp.where(is_held, jnp.inf, jnp.zeros_like(x))
     edges, ulps = objective.feasible and Edges(jnp.zeros_like(x), -reach, reach), PRODUCT_NULL_ULPS
-    is_unsteady: Any = False
+    is_unstable: Any = False
     if squares is None:
         at, sizes, value = None, jnp.where(x == 0, 1, abs(x)), fit.value
 
@@ -48,7 +58,7 @@ def _measure(objective: Objective, fit: Any, is_held: Array) -> tuple[Array, Con
             point, _, product = objective.linearize(moved, sizes)
             return sizes * flatten(point.grad), product
 
-        gains, found, is_unsteady = inverse.steady_sweep(measured, x, eps, edges)
+        gains, found, is_unstable = inverse.stable_sweep(measured, x, eps, edges)
         sizes = sizes * gains
     else:
         at, sizes = squares.linearize(objective.inside(params)), squares.sizes()
@@ -58,18 +68,18 @@ def _measure(objective: Objective, fit: Any, is_held: Array) -> tuple[Array, Con
         else:
             product = at.normal(weights)
             found = curvature.sweep(lambda v: sizes * product(sizes * v), x, eps, edges).conjugates
-    is_null = ~(found.curvatures > (ulps * eps) ** 2 * found.gross()) | is_unsteady
+    is_null = ~(found.curvatures > (ulps * eps) ** 2 * found.uncancelled()) | is_unstable
     return sizes, found, is_null & ~is_held, _variance(objective, params, at, value.astype(x.dtype))
 
 
 def estimate(objective: Objective, fit: Any, is_fixed: Any) -> tuple[Any, Tree]:
-    """The covariance and the standard errors, or None for too many unknowns."""
-    if not is_formed(fit.params):
+    """Return the covariance and the standard errors, or two Nones for too many unknowns."""
+    if not forms_normal_matrix(fit.params):
         return None, None
     is_held = _is_held(objective, fit.params)
     sizes, found, is_null, variance = _measure(objective, fit, is_held)
     shares, least = found.directions**2 * found.diagonal[None], trees.epsilon(fit.params) ** 0.75
-    has_part = shares > least * found.gross()[:, None]
+    has_part = shares > least * found.uncancelled()[:, None]
     is_loose = is_null | jnp.any(is_null[:, None] & has_part, axis=0) | jnp.isinf(variance)
     scales = jnp.where(is_null | is_held, 0, jnp.sqrt(variance) / jnp.sqrt(found.curvatures))
     basis = scales[:, None] * found.directions
@@ -86,7 +96,10 @@ def estimate(objective: Objective, fit: Any, is_fixed: Any) -> tuple[Any, Tree]:
 
 
 def ingredients(objective: Objective, params: Tree, sizes: Array) -> Array:
-    """What the covariance is made from: J'J or H in units of `sizes`, and last the value."""
+    """Return what the covariance is made from, as one vector that can be differentiated.
+
+    It holds J'J or H in units of `sizes`, and then the value.
+    """
     if objective.squares is None:
         return jnp.append(objective.hessian_matrix(params, sizes), jnp.ones_like(sizes[:1]))
     point, _, matrix = objective.squares.evaluate(params, sizes, is_exact=True)
@@ -94,9 +107,10 @@ def ingredients(objective: Objective, params: Tree, sizes: Array) -> Array:
 
 
 def tangents(objective: Objective, fit: Any, at: Array, moves: Array) -> dict[str, Any]:
-    """From those of the `ingredients`, in units of the errors themselves.
+    """Return the tangents of `covariance` and `stderr`, by the names of those fields.
 
-    With C = v A^-1, dC = C dv / v - C dA C / v.
+    `at` is the `ingredients` in units of the errors, and `moves` is their tangent. With C = v A^-1,
+    dC = C dv / v - C dA C / v.
     """
     errors, value = finite_or_zero(flatten(fit.stderr)), at[-1]
     sizes, found, is_null, variance = _measure(

@@ -7,16 +7,18 @@ has no unit. It takes NumPy's arrays or JAX's, as `xp`.
 from typing import Any, NamedTuple
 
 MAX_ROUNDS = 60
-TOLERANCE = 0.004  # of the distance: a smaller correction is applied, and not checked
-LOWER = 0.02  # of the wanted rise: a fall this deep shows another minimum
-FIRST_GROWTH = 3.0  # the other parameters must be able to follow
-LEVEL = 0.003  # of the wanted rise: with a smaller gain, far out, the profile has levelled off
+TOLERANCE = 0.004  # a correction below this share of the distance is applied, and not checked
+LOWER = 0.02  # a fall by this share of the wanted rise shows another minimum
+FIRST_GROWTH = 3.0  # the distance grows slowly at first, so that the other parameters can follow
+LEVEL = 0.003  # far out, a profile that gains under this share of the wanted rise has levelled off
 
 
 class Search(NamedTuple):
-    distance: Any  # to try next; once it is no longer open, the answer
+    """The progress of the search for each end of an interval. Distances are from the estimate."""
+
+    distance: Any  # the distance to try next, or the answer once the search has ended
     is_open: Any
-    room: Any  # to the bound
+    to_bound: Any  # the distance to the bound
     far: Any  # beyond this, a profile that has levelled off is taken never to rise
     low: Any  # the furthest that was below the wanted rise
     high: Any  # the nearest that was above it, or inf
@@ -25,24 +27,28 @@ class Search(NamedTuple):
     growth: Any
 
 
-def begin(xp: Any, x: Any, error: Any, room: Any, sigmas: Any, is_sound: Any) -> Search:
-    """An `error` of 0 marks a fixed parameter, and of NaN one at a bound, of unknown scale."""
+def begin(xp: Any, x: Any, error: Any, to_bound: Any, sigmas: Any, is_sound: Any) -> Search:
+    """Return the search before any trial, for ends at `sigmas` standard deviations.
+
+    An `error` of 0 marks a fixed parameter, and NaN marks one at a bound, whose scale is unknown.
+    """
     limits, zero = xp.finfo(x.dtype), xp.zeros_like(x)
-    own = xp.where(x != 0, abs(x), xp.where(xp.isfinite(room), room, 1))
+    own = xp.where(x != 0, abs(x), xp.where(xp.isfinite(to_bound), to_bound, 1))
     first = xp.where(xp.isfinite(error), sigmas * error, own)
     far = xp.where(xp.isnan(error), float(limits.max) ** 0.5, first / float(limits.eps) ** 0.5)
-    distance = xp.where(is_sound, xp.minimum(first, room), xp.nan)
+    distance = xp.where(is_sound, xp.minimum(first, to_bound), xp.nan)
     inf = zero + xp.inf
-    return Search(distance, distance > 0, room, far, zero, inf, zero, zero, zero + FIRST_GROWTH)
+    return Search(distance, distance > 0, to_bound, far, zero, inf, zero, zero, zero + FIRST_GROWTH)
 
 
 def advance(
     xp: Any, now: Search, rise: Any, noise: Any, is_least: Any, has_followed: Any
 ) -> tuple[Search, Any]:
-    """Take in the `rise`, as a share of the wanted one, and say whether it could be used.
+    """Return the search after a trial, and whether the trial could be used.
 
-    Unless it `is_least` over the other parameters, it is only an upper bound. `has_followed` says
-    that one of them has moved far to keep the value down.
+    `rise` and `noise` are shares of the wanted rise. Unless the value `is_least` over the other
+    parameters, `rise` is only an upper bound. `has_followed` says that one of them has moved far to
+    keep the value down.
     """
     at, is_below = now.distance, rise < 1
     is_used = xp.isfinite(rise) & (is_least | is_below)
@@ -58,25 +64,26 @@ def advance(
     following = xp.where(is_inside, following, xp.where(high < xp.inf, between, at * now.growth))
     # After a failure, go back towards what has worked.
     retreat = xp.where(now.last > 0, (now.last + at) / 2, at / now.growth)
-    following = xp.minimum(xp.where(is_used, following, retreat), now.room)
+    following = xp.minimum(xp.where(is_used, following, retreat), now.to_bound)
 
     is_near = (abs(secant - at) <= TOLERANCE * at) & (abs(rise - 1) < 1 / 8)
     is_found = is_used & is_least & (is_near | (abs(rise - 1) <= noise))
-    is_at_bound = is_used & is_below & (at >= now.room)
+    is_at_bound = is_used & is_below & (at >= now.to_bound)
     is_endless = is_used & is_below & (at > now.far) & (rise - now.last_rise < LEVEL)
-    # Until something has felt the move, it may be short: an estimate near zero is no unit.
+    # An estimate near zero is no unit, so a distance counts as far only once it has had some
+    # effect.
     is_felt = has_followed | (rise > LEVEL) | (at > float(xp.finfo(at.dtype).max) ** 0.5)
-    is_endless &= is_felt & xp.isinf(now.room)
+    is_endless &= is_felt & xp.isinf(now.to_bound)
     is_lost = (rise < -LOWER - noise) | (noise > 1 / 8)
     is_lost |= ~is_used & (abs(at - now.last) <= TOLERANCE**2 * at)
-    answer = xp.minimum(xp.where(is_near, secant, at), now.room)
-    answer = xp.where(is_at_bound, now.room, xp.where(is_endless, xp.inf, answer))
+    answer = xp.minimum(xp.where(is_near, secant, at), now.to_bound)
+    answer = xp.where(is_at_bound, now.to_bound, xp.where(is_endless, xp.inf, answer))
     has_ended = is_found | is_at_bound | is_endless | is_lost
     was_capped = following >= at * now.growth
     after = Search(
         xp.where(is_lost, xp.nan, xp.where(has_ended, answer, following)),
         ~has_ended,
-        now.room,
+        now.to_bound,
         now.far,
         low,
         high,

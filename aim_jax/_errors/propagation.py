@@ -19,9 +19,15 @@ def errors_of(
     covariance: Array,
     is_elementary: bool,
 ) -> Array:
-    """Vectors are flat. An error that is NaN or zero marks a constant."""
+    """Return the standard error of each output of `function` at `x`, to first order.
+
+    Vectors are flat. An entry of `errors` that is NaN or zero marks a constant, and inf marks a
+    parameter that the data do not determine. A function that `is_elementary` is known to have
+    forward mode.
+    """
     is_known, is_loose = (errors > 0) & (errors < jnp.inf), errors == jnp.inf
-    # A loose parameter's slope need only be told from zero, and a root keeps it far from underflow.
+    # An undetermined parameter's slope need only be told from zero, and a root keeps it from
+    # underflow.
     roots = jnp.where(x == 0, 1, jnp.sqrt(abs(x)))
     units = jnp.where(is_known, errors, jnp.where(is_loose, roots, 0))
     if is_elementary or supports_forward_mode(function, x):
@@ -43,8 +49,8 @@ def errors_of(
     def form(vectors: Array, matrix: Array) -> Array:
         return jnp.sum(jnp.matmul(vectors, matrix, precision="highest") * vectors, axis=1)
 
-    variance, gross = form(slopes, correlation), form(abs(slopes), abs(correlation))
-    is_sound = (variance >= KNOWN_ULPS * limits.eps * gross) & (
+    variance, uncancelled = form(slopes, correlation), form(abs(slopes), abs(correlation))
+    is_sound = (variance >= KNOWN_ULPS * limits.eps * uncancelled) & (
         form(abs(slopes), is_lost.astype(x.dtype)) == 0
     )
     found = jnp.where(is_sound, lengths * jnp.sqrt(jnp.where(variance > 0, variance, 1)), jnp.nan)

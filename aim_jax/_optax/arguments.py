@@ -1,4 +1,4 @@
-"""Making sense of what an optax chain hands to `update`."""
+"""Reading and checking the arguments that an optax chain hands to `update`."""
 
 import contextlib
 import functools
@@ -16,7 +16,9 @@ from aim_jax._step.feasible import Feasible, feasible_set
 from aim_jax._step.trial import Point
 
 
-class Sides(NamedTuple):
+class Constraints(NamedTuple):
+    """The bounds and the L1 weights, as the user gave them."""
+
     lower: Any = None
     upper: Any = None
     l1: Any = None
@@ -32,11 +34,11 @@ class Sides(NamedTuple):
         return feasible_set(triples, params)
 
 
-def checked_sides(bounds: Any, l1: Any) -> Sides:
+def checked_constraints(bounds: Any, l1: Any) -> Constraints:
     if not prefixes.is_function(bounds):
-        sides = Sides(*prefixes.as_pair(bounds), l1)
-        if not any(map(prefixes.is_function, sides)):
-            return sides
+        constraints = Constraints(*prefixes.as_pair(bounds), l1)
+        if not any(map(prefixes.is_function, constraints)):
+            return constraints
     raise TypeError(
         "In aim(), bounds and l1 must be numbers or pytrees; only solve takes functions. To vary "
         "l1 along a run, use optax.inject_hyperparams."
@@ -44,7 +46,10 @@ def checked_sides(bounds: Any, l1: Any) -> Sides:
 
 
 def as_arrays(params: Tree) -> Tree:
-    """Zeros stand in for shapes, from which a restore target is often built."""
+    """Return the parameters as arrays, with zeros for any that are given only as shapes.
+
+    A restore target is often built from shapes.
+    """
     return jax.tree.map(
         lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else jnp.asarray(x),
         params,
@@ -52,6 +57,7 @@ def as_arrays(params: Tree) -> Tree:
 
 
 def require(**arguments: Any) -> None:
+    """Raise an error that shows the right call if any of these arguments is None."""
     missing = [name for name, value in arguments.items() if value is None]
     if missing:
         raise TypeError(
@@ -123,6 +129,7 @@ def _bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callabl
 
 
 def as_objective(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Point]:
+    """Return a function from parameters to their `Point`, with `extra` passed to `value_fn`."""
     evaluate = jax.value_and_grad(_bind_extras(value_fn, extra))
 
     def objective(params: Tree) -> Point:
@@ -133,7 +140,7 @@ def as_objective(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callabl
 
 
 def free_entries(updates: Tree, grad: Tree) -> Callable[[Tree], Tree]:
-    """A function that zeroes the entries that an earlier transformation has frozen."""
+    """Return a function that zeroes the entries that an earlier transformation has frozen."""
 
     def mask(leaf: Any, update: Any, gradient: Any) -> Any:
         if update is gradient:

@@ -11,7 +11,7 @@ from aim_jax._base import trees
 from aim_jax._base.hessian import ForwardMode, Hessian
 from aim_jax._base.trees import Tree
 from aim_jax._optax.arguments import (
-    Sides,
+    Constraints,
     as_arrays,
     as_objective,
     check_matching,
@@ -24,12 +24,13 @@ from aim_jax._step.trial import Point, grad_change
 from aim_jax.inertia import Term, Trajectory
 
 
-def bending(term: Term, sides: Sides) -> optax.GradientTransformationExtraArgs:
+def bending(term: Term, constraints: Constraints) -> optax.GradientTransformationExtraArgs:
+    """Return the transformation behind `scale_by_inertia`, which also keeps to the constraints."""
     forward_mode = ForwardMode()
 
     def init(params: Tree) -> ScaleByInertiaState:
         params = as_arrays(params)
-        sides.feasible(params)  # to refuse a mistake at once
+        constraints.feasible(params)  # to refuse a mistake at once
         return ScaleByInertiaState(
             jnp.zeros((), jnp.int32),
             trees.round_like(trees.zeros(params), params),
@@ -55,7 +56,7 @@ def bending(term: Term, sides: Sides) -> optax.GradientTransformationExtraArgs:
 
         here, vector = Point(params, jnp.zeros(()), grad), trees.widen(updates)
         before = Point(state.previous_params, here.value, state.previous_grad)
-        if (feasible := sides.feasible(params)) is not None:
+        if (feasible := constraints.feasible(params)) is not None:
             here, before = feasible.point(here), before._replace(smooth_grad=before.grad)
             # Whatever the chain has done to each entry of the gradient, do to the working one.
             vector = jax.tree.map(

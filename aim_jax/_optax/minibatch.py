@@ -31,11 +31,13 @@ RECENCY = 10  # the average weighs step t as t to about this power
 
 
 def _is_usable(updates: Tree, value: Any) -> Array:
+    """Return whether the updates are finite and not all zero, and the value, if any, is finite."""
     size = trees.sum_abs(updates)
     return (size > 0) & trees.every(jax.tree.map(jnp.isfinite, (size, value)))
 
 
 def _unless_skipped(is_usable: Array, new: tuple[Tree, Any], updates: Tree, state: Any) -> Any:
+    """Return the `new` updates and state if the batch `is_usable`, or else zeros and `state`."""
     found = trees.round_like(new[0], updates), trees.round_like(new[1], state)
     return trees.where(is_usable, found, (jax.tree.map(jnp.zeros_like, updates), state))
 
@@ -51,6 +53,12 @@ def scale_by_moments(
 
     Args:
         b1, b2: the decay of the gradients' mean, and of their mean square.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> link, grad = aim_jax.scale_by_moments(), jnp.array([1e-20, -300.0])
+        >>> print(link.update(grad, link.init(grad))[0].round(3))
+        [ 1. -1.]
     """
     _check_share("b1", b1)
     _check_share("b2", b2)
@@ -96,6 +104,14 @@ def scale_by_curvature(period: int = 16) -> optax.GradientTransformationExtraArg
 
     Args:
         period: the steps between measurements of the curvature, after the first eight.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> link, params = aim_jax.scale_by_curvature(), jnp.ones(2)
+        >>> loss = lambda x: jnp.sum(x**2)
+        >>> step, _ = link.update(jnp.ones(2), link.init(params), params, value_fn=loss)
+        >>> print(step.round(3))
+        [0.114 0.114]
     """
     check_count("period", period, 1)
     forward_mode = ForwardMode()
@@ -142,6 +158,12 @@ def pull_to_average(weight: ArrayLike = 0.8) -> optax.GradientTransformationExtr
 
     Args:
         weight: the average's share.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> link, step = aim_jax.pull_to_average(), jnp.ones(1)
+        >>> print(link.update(step, link.init(step))[0].round(2))
+        [0.93]
     """
     _check_share("weight", weight)
 

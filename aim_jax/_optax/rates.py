@@ -23,13 +23,13 @@ FIRST_MEASUREMENTS = 8  # the first steps each measure the curvature
 # The decay of the mean slope and curvature at each measurement. The later ones are a period apart,
 # and must soon forget the steep slopes of the start.
 EARLY_MEMORY, LATE_MEMORY = 0.9, 0.75
-LEAST_SLOPE = 0.25  # of the last mean slope, so that an overshoot cannot stop training
-REACH = 0.013  # of the parameters' size: a step that networks usually bear
-MOST_CHANGE = 0.25  # of the parameters' size, however flat the loss
-LEAST_SHARE = 1 / 64  # of Newton's step, which lets the parameters leave zero
-MOST_SHARE = 4.0  # of Newton's step
-SECANT_SHARE = 0.5  # of the secant curvature: an exact one below this has missed some kinks
-LEAST_ULPS = 4  # of the parameters, below which a difference of gradients is rounding
+LEAST_SLOPE = 0.25  # the mean slope keeps this share, so that an overshoot cannot stop training
+REACH = 0.013  # networks usually bear a step of this share of the parameters' size
+MOST_CHANGE = 0.25  # no step exceeds this share of that size, however flat the loss
+LEAST_SHARE = 1 / 64  # the rate is at least this share of Newton's, so that it can leave zero
+MOST_SHARE = 4.0  # and at most this multiple of it
+SECANT_SHARE = 0.5  # an exact curvature below this share of the secant's has missed some kinks
+LEAST_ULPS = 4  # a difference of gradients over fewer roundings of the parameters is noise
 
 # The first measurement searches for a step that changes the gradient by a share in this range.
 LEAST_TURN, MOST_TURN = 0.25, 1.0
@@ -76,7 +76,7 @@ def _learning_rate(newton: Array, size: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    step_size: Array  # to try next
+    step_size: Array  # the step size to try next
     short: Array  # the longest step that changed the gradient too little, or 0
     long: Array  # the shortest step that changed it too much, or inf
     curvature: Array

@@ -10,7 +10,7 @@ from jax import Array
 from aim_jax._base import trees
 from aim_jax._base.trees import Tree
 from aim_jax._optax.arguments import (
-    Sides,
+    Constraints,
     as_arrays,
     as_objective,
     check_matching,
@@ -18,12 +18,15 @@ from aim_jax._optax.arguments import (
 )
 from aim_jax._optax.states import ScaleByAimLinesearchState
 from aim_jax._step import linesearch
-from aim_jax._step.linesearch import Verdict
+from aim_jax._step.linesearch import Decision
 from aim_jax._step.trial import Point, trial_params
 
 
 def _downhill(direction: Tree, grad: Tree) -> Tree:
-    """`direction` if it descends; else the gradient, at its length and on its entries."""
+    """Return `direction` if it descends, and otherwise the gradient at the same length.
+
+    Entries in which `direction` is zero stay zero, since they may be frozen.
+    """
     masked = jax.tree.map(lambda d, g: jnp.where(d != 0, g, 0), direction, grad)
     length = trees.norm(direction)
     fallback = trees.scale(jnp.where(jnp.isfinite(length), length, 1), trees.normalize(masked))
@@ -31,14 +34,18 @@ def _downhill(direction: Tree, grad: Tree) -> Tree:
 
 
 class _Trials(NamedTuple):
-    verdict: Verdict
+    decision: Decision
     updates: Tree
     trial: Point
     step_size: Array
     num_evals: Array
 
 
-def searching(settings: linesearch.Settings, sides: Sides) -> optax.GradientTransformationExtraArgs:
+def searching(
+    settings: linesearch.Settings, constraints: Constraints
+) -> optax.GradientTransformationExtraArgs:
+    """Return the transformation behind `scale_by_aim_linesearch`, with these constraints."""
+
     def init(params: Tree) -> ScaleByAimLinesearchState:
         params = as_arrays(params)
         dtype = trees.scalar_dtype(params)
@@ -67,7 +74,7 @@ def searching(settings: linesearch.Settings, sides: Sides) -> optax.GradientTran
         objective, dtype = as_objective(value_fn, extra), state.value.dtype
         params = trees.round_like(trees.widen(params), params)
         smooth = start = Point(params, jnp.asarray(value), trees.widen(grad))
-        feasible = sides.feasible(params)
+        feasible = constraints.feasible(params)
         if feasible is not None:
             start = feasible.point(smooth)
         direction = _downhill(
@@ -82,7 +89,7 @@ def searching(settings: linesearch.Settings, sides: Sides) -> optax.GradientTran
             peak_value = jnp.where(is_inside, peak_value, state.peak_value)
 
         def try_next(trials: _Trials) -> _Trials:
-            search = trials.verdict.search
+            search = trials.decision.search
             target = trial_params(params, search.step_size, direction)
             if feasible is None:
                 step = trees.round_like(trees.sub(target, params), params)
@@ -95,38 +102,38 @@ def searching(settings: linesearch.Settings, sides: Sides) -> optax.GradientTran
             landed = trees.round_like(trees.add_scaled(params, 1, step), params)
             if feasible is None:
                 trial = objective(landed)
-                verdict = linesearch.judge(settings, search, start, trial, peak_value)
+                decision = linesearch.judge(settings, search, start, trial, peak_value)
             else:
                 trial, cut = (
                     objective(feasible.clip(landed)),
                     feasible.cut(start, search.step_size, direction),
                 )
-                verdict = linesearch.judge(
+                decision = linesearch.judge(
                     settings, search, start, feasible.point(trial), peak_value, cut=cut
                 )
-                entry = verdict._replace(accepted=jnp.asarray(True), search=search)
-                verdict = trees.where(is_inside, verdict, entry)
+                entry = decision._replace(accepted=jnp.asarray(True), search=search)
+                decision = trees.where(is_inside, decision, entry)
             trial = trial._replace(value=trial.value.astype(dtype))
-            return _Trials(verdict, step, trial, search.step_size, trials.num_evals + 1)
+            return _Trials(decision, step, trial, search.step_size, trials.num_evals + 1)
 
         zero, search = jnp.zeros((), dtype), linesearch.begin(state.next_step_size)
         unmoved = _Trials(
-            Verdict(jnp.asarray(False), ~is_sound, search, zero, zero, zero, zero),
+            Decision(jnp.asarray(False), ~is_sound, search, zero, zero, zero, zero),
             trees.round_like(trees.zeros(params), params),
             smooth._replace(value=smooth.value.astype(dtype)),
             zero,
             jnp.zeros((), jnp.int32),
         )
         last = trees.while_loop(
-            lambda trials: ~(trials.verdict.accepted | trials.verdict.failed), try_next, unmoved
+            lambda trials: ~(trials.decision.accepted | trials.decision.failed), try_next, unmoved
         )
-        taken = trees.where(last.verdict.accepted, last, unmoved)
+        taken = trees.where(last.decision.accepted, last, unmoved)
         return taken.updates, ScaleByAimLinesearchState(
             learning_rate=taken.step_size,
             value=taken.trial.value,
             grad=trees.round_like(trees.conj(taken.trial.grad), params),
             point=taken.trial.params,
-            next_step_size=last.verdict.search.step_size,
+            next_step_size=last.decision.search.step_size,
             peak_value=peak_value,
             num_linesearch_steps=last.num_evals,
         )

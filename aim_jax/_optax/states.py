@@ -27,7 +27,7 @@ class ScaleByAimLinesearchState(NamedTuple):
 
 class ScaleByMomentsState(NamedTuple):
     num_batches: Array
-    mean: Tree  # of the gradients, which decay
+    mean: Tree  # a decaying mean of the gradients
     root_mean_square: Tree
 
 
@@ -41,7 +41,7 @@ class ScaleByCurvatureState(NamedTuple):
 
 class PullToAverageState(NamedTuple):
     num_averaged: Array
-    lead: Tree  # of the plain iterate over its average
+    lead: Tree  # the plain iterate less its running average
 
 
 register_for_export(ScaleByMomentsState, ScaleByCurvatureState, PullToAverageState)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from aim_jax._base import trees
 from aim_jax._base.trees import Tree
-from aim_jax._optax.arguments import Sides, check_matching, checked_sides
+from aim_jax._optax.arguments import Constraints, check_matching, checked_constraints
 from aim_jax._optax.bending import bending
 from aim_jax._optax.searching import searching
 from aim_jax._optax.states import ScaleByAimLinesearchState
@@ -30,8 +30,16 @@ def scale_by_inertia(inertia: str | Term = "auto") -> optax.GradientTransformati
 
     Args:
         inertia: a term from `aim_jax.inertia`, or its name.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> link = aim_jax.scale_by_inertia("velocity")
+        >>> grad, params = jnp.ones(2), jnp.zeros(2)
+        >>> _, state = link.update(grad, link.init(params), params)
+        >>> print(link.update(grad, state, jnp.array([1.0, 0.0]))[0])  # m is the move
+        [0.25 1.  ]
     """
-    return bending(resolve_term(inertia), Sides())
+    return bending(resolve_term(inertia), Constraints())
 
 
 def scale_by_aim_linesearch(
@@ -54,8 +62,19 @@ def scale_by_aim_linesearch(
         eta: the largest ratio accepted, in (0, 1).
         acceptance: "relaxed" is Algorithm 1's ratio, "plain" the paper's stricter one.
         max_trials: the most evaluations in one search.
+
+    Example:
+        >>> import aim_jax, jax, jax.numpy as jnp, optax
+        >>> loss, params = lambda x: jnp.sum(50 * x**2), jnp.ones(2)
+        >>> optimizer = optax.chain(optax.scale(-1), aim_jax.scale_by_aim_linesearch())
+        >>> value, grad = jax.value_and_grad(loss)(params)
+        >>> updates, _ = optimizer.update(
+        ...     grad, optimizer.init(params), params, value=value, grad=grad, value_fn=loss
+        ... )
+        >>> print(f'{loss(params + updates):.1f}')
+        11.1
     """
-    return searching(linesearch.checked_settings(rule, eta, acceptance, max_trials), Sides())
+    return searching(linesearch.checked_settings(rule, eta, acceptance, max_trials), Constraints())
 
 
 def aim(
@@ -67,14 +86,21 @@ def aim(
     acceptance: str = "relaxed",
     max_trials: int = DEFAULT_MAX_TRIALS,
 ) -> optax.GradientTransformationExtraArgs:
-    """The Adaptive Inertial Method: x+ = x - beta (g - mu (m.g / m.m) m), with beta searched.
+    """Return the Adaptive Inertial Method as an optax optimizer.
+
+    Its step is x+ = x - beta (g - mu (m.g / m.m) m), with beta from a line search. It is called
+    like `optax.lbfgs`: `update` needs `params`, `value`, `grad` and `value_fn`.
 
     Args:
-        inertia: a term from `aim_jax.inertia`, or its name. "auto" is `multisecant`, which is
-            BFGS curvature; the paper's Algorithm 1 is "hessian_gradient".
-        bounds, l1: as in `solve`, but not functions. `value`, `grad` and `value_fn` stay those
-            of the smooth part. From outside the box, the first update moves onto it.
-        eta, acceptance, max_trials: as in `scale_by_aim_linesearch`.
+        inertia: a term from `aim_jax.inertia`, or its name. "auto" is `multisecant`, which is BFGS
+            curvature; the paper's Algorithm 1 is "hessian_gradient".
+        bounds: a pair `(lower, upper)`, each None, a number or a pytree prefix of the parameters.
+            From outside the box, the first update moves onto it.
+        l1: weights, given like one side of `bounds`, for the term `sum(l1 * abs(x))`. Leave that
+            term out of `value`, `grad` and `value_fn`.
+        eta: the largest ratio r that the line search accepts, in (0, 1).
+        acceptance: "relaxed" is Algorithm 1's ratio, and "plain" is the paper's stricter one.
+        max_trials: the most evaluations in one search.
 
     Example:
         >>> import aim_jax, jax, jax.numpy as jnp, optax
@@ -92,16 +118,31 @@ def aim(
     """
     term = resolve_term(inertia)
     settings = linesearch.checked_settings(term.rule, eta, acceptance, max_trials)
-    sides = checked_sides(bounds, l1)
-    return optax.chain(bending(term, sides), optax.scale(-1), searching(settings, sides))
+    constraints = checked_constraints(bounds, l1)
+    return optax.chain(
+        bending(term, constraints), optax.scale(-1), searching(settings, constraints)
+    )
 
 
 def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tuple[Array, Tree]]:
-    """Like `optax.value_and_grad_from_state`, but safe when something follows `aim` in a chain.
+    """Return a `value_and_grad` that reuses the line search's last evaluation.
 
-    The result is called as `(params, *args, state=state, **kwargs)`. It reuses the search's
-    value and gradient only if `params` is the point where they were taken. It cannot see a
-    change of data: on minibatches use `jax.value_and_grad`.
+    Unlike `optax.value_and_grad_from_state`, it is safe when something follows `aim` in a chain,
+    because it reuses an evaluation only at the point where it was made. It cannot see a change of
+    data, so on minibatches use `jax.value_and_grad`.
+
+    Args:
+        value_fn: the loss.
+
+    Returns:
+        A function `(params, *args, state, **kwargs)` that gives the value and the gradient.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> loss, params = lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(2)
+        >>> state = aim_jax.aim().init(params)
+        >>> print(*aim_jax.value_and_grad_from_state(loss)(params, state=state))
+        18.0 [-6. -6.]
     """
 
     def is_search(node: Any) -> bool:

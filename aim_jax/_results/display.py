@@ -52,6 +52,7 @@ def _tree_rows(name: str, tree: Any) -> list[tuple[str, str]]:
 
 
 def _spread(numbers: Any, spec: str) -> str:
+    """Format one number, or the median and the range of many."""
     numbers = np.asarray(numbers, float)
     if numbers.ndim == 0:
         return format(float(numbers), spec)
@@ -62,7 +63,7 @@ def _spread(numbers: Any, spec: str) -> str:
 
 
 def _with_error(value: Any, error: Any) -> str:
-    """To the second digit of the error."""
+    """Format a value and its error, to the second digit of the error."""
     if np.iscomplexobj(value):
         return f"({_with_error(value.real, error.real)}) + ({_with_error(value.imag, error.imag)})j"
     if error == 0:
@@ -75,6 +76,7 @@ def _with_error(value: Any, error: Any) -> str:
 
 
 def _over_fits(values: np.ndarray, errors: np.ndarray) -> str:
+    """Format one parameter over a batch, as its median value and median error."""
     is_known = np.isfinite(errors)
     if not is_known.any():
         return f"{_spread(values.real, '.6g')}; no finite error"
@@ -83,7 +85,7 @@ def _over_fits(values: np.ndarray, errors: np.ndarray) -> str:
 
 
 def _correlation_rows(fit: Any, names: list[str]) -> list[tuple[str, str]]:
-    """The strongest. For a batch they are medians."""
+    """Return rows for the strongest correlations. For a batch, they are medians."""
     if not _is_concrete(fit.covariance) or fit.covariance.shape[-2:] != (len(names),) * 2:
         return []
     covariance = np.asarray(fit.covariance).reshape(-1, len(names), len(names))[:10_000]
@@ -100,7 +102,7 @@ def _correlation_rows(fit: Any, names: list[str]) -> list[tuple[str, str]]:
 
 
 def _fit_rows(fit: Any) -> list[tuple[str, str]]:
-    """A row for each parameter, or none if the numbers cannot be read."""
+    """Return a row for each parameter, or no rows if the numbers cannot be read."""
     leaves, errors = jax.tree.leaves_with_path(fit.params), jax.tree.leaves(fit.stderr)
     if len(leaves) != len(errors) or not _is_concrete(fit.status) or fit.status.dtype.kind != "i":
         return []
@@ -122,6 +124,7 @@ def _fit_rows(fit: Any) -> list[tuple[str, str]]:
 
 
 def _summary(solution: Any) -> tuple[str, list[tuple[str, str]]]:
+    """Return a title, and the `(name, text)` rows to show."""
     formats = {"value": ".8g", "grad_norm": ".2e"}
     formats |= dict.fromkeys(("num_steps", "num_evals", "num_hvps"), ",.0f")
     kind, errors = type(solution).__name__, getattr(solution, "stderr", None)

@@ -10,7 +10,7 @@ from aim_jax._results.solution import History
 
 
 class Fit(NamedTuple):
-    """The fields of a `Solution`, and the error bars.
+    """The result of a fit: the fields of a `Solution`, and the error bars.
 
     An error is inf for a parameter that the data do not determine, and NaN for one held at a
     bound or for a fit that did not converge. It is 0 for a fixed one. With over 500 unknowns both

@@ -5,7 +5,13 @@ from typing import Any
 
 
 class Status(enum.IntEnum):
-    """Why a solve ended. `str(status)` says what to do next."""
+    """The reason that a solve ended. `str(status)` says what to do next.
+
+    Example:
+        >>> import aim_jax
+        >>> print(aim_jax.Status(0))
+        CONVERGED: the stopping test passed.
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1

@@ -1,1 +1,1 @@
-"""Running the stages over one problem or a batch."""
+"""Running the solve for one problem or a batch. docs/contributing.md describes the routes."""

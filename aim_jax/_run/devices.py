@@ -11,11 +11,13 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from aim_jax._base.internals import CONFIG, is_eager
-from aim_jax._descent.problem import Split
+from aim_jax._descent.problem import SplitInputs
 from aim_jax._results.solution import Solution
 
 
 class Placement(NamedTuple):
+    """The mesh over which a batch is spread."""
+
     mesh: Any
     axes: tuple[Any, ...]  # the mesh axes that split the batch
 
@@ -29,16 +31,17 @@ class Placement(NamedTuple):
         return all(kind == AxisType.Explicit for kind in self.mesh.axis_types)
 
     def inside(self) -> Any:
-        """The mesh as each device's own program sees it."""
+        """Return the mesh as each device's own program sees it."""
         manual = dict.fromkeys(self.manual_axes(), AxisType.Manual)
         return self.mesh.abstract_mesh.update_axis_types(manual)
 
     def local_share(self) -> float:
-        """Of the batch, on this host."""
+        """Return the share of the batch that lies on this host."""
         return len(self.mesh.local_devices) / self.mesh.size if isinstance(self.mesh, Mesh) else 1
 
 
 def _where_it_lies(array: Any, axis: int) -> Placement | None:
+    """Return the placement of an array that is sharded along `axis`, or else None."""
     if not isinstance(array, jax.Array):
         return None
     sharding = (jax.typeof(array) if isinstance(array, jax.core.Tracer) else array).sharding
@@ -51,6 +54,7 @@ def _where_it_lies(array: Any, axis: int) -> Placement | None:
 
 
 def find_placement(devices: Any, arrays: Sequence[Any], axes: Any) -> Placement | None:
+    """Return the placement that `devices` asks for, or that of a sharded batch, or None."""
     if axes is None:
         return None
     if devices is None:
@@ -70,7 +74,7 @@ def find_placement(devices: Any, arrays: Sequence[Any], axes: Any) -> Placement 
 
 
 def _devices_of(array: Any) -> tuple[Any, ...] | None:
-    """None for an array that JAX may put anywhere."""
+    """Return the devices that an array is committed to, or None if JAX may put it anywhere."""
     if (
         not isinstance(array, jax.Array)
         or isinstance(array, jax.core.Tracer)
@@ -101,9 +105,10 @@ def is_concrete(arrays: Sequence[Any]) -> bool:
 
 
 def by_target(choices: dict[bool, Any], run: Callable[[Any], Any]) -> Any:
-    """`run(choice)`, with the choice for the device that the program is lowered for.
+    """Return `run(choice)`, with the choice for the device that the program is lowered for.
 
-    `choices` maps whether that is a CPU to the choice. It has one entry if the device is known.
+    `choices` maps whether that device is a CPU to the choice. It has one entry if the device is
+    known.
     """
     if len(set(choices.values())) == 1:
         return run(next(iter(choices.values())))
@@ -118,7 +123,10 @@ def committed_sharding(arrays: Sequence[Any]) -> Any:
 
 
 def fits_numpy(array: Any) -> bool:
-    """Whether NumPy can work on it in place, which compiles nothing. It cannot hold random keys."""
+    """Return whether NumPy can work on the array in place, which compiles nothing.
+
+    NumPy cannot hold random keys.
+    """
     if not (isinstance(array.dtype, np.dtype) and is_concrete([array])):
         return False
     return not isinstance(array, jax.Array) or next(iter(array.devices())).platform == "cpu"
@@ -134,35 +142,41 @@ def rows_first(array: Any, axis: int) -> Any:
 def bring_together(
     arrays: list[Any], axes: Sequence[Any], placement: Placement | None
 ) -> tuple[list[Any], str]:
-    """Move each array to where the batch, or else the largest array, lies. Names the platform."""
-    homes, axes = list(map(_devices_of, arrays)), [*axes, *[None] * (len(arrays) - len(axes))]
+    """Move each array to where the batch lies, or else to where the largest array does.
+
+    Returns the arrays, and the name of that platform.
+    """
+    locations, axes = list(map(_devices_of, arrays)), [*axes, *[None] * (len(arrays) - len(axes))]
     if placement and isinstance(placement.mesh, Mesh):
-        home, target = (
+        destination, target = (
             tuple(placement.mesh.devices.flat),
             NamedSharding(placement.mesh, PartitionSpec()),
         )
-    elif any(homes):
+    elif any(locations):
         ranks = [
             (i is not None, len(at), x.size) if at else ()
-            for x, i, at in zip(arrays, axes, homes, strict=True)
+            for x, i, at in zip(arrays, axes, locations, strict=True)
         ]
         leader = ranks.index(max(ranks))
-        home, target = homes[leader] or (), arrays[leader].sharding
+        destination, target = locations[leader] or (), arrays[leader].sharding
         if isinstance(target, NamedSharding):
             target = NamedSharding(target.mesh, PartitionSpec())
     else:
         return arrays, _default_platform()
     moved = [
-        x if at in (None, home) else jax.device_put(x, target)
-        for x, at in zip(arrays, homes, strict=True)
+        x if at in (None, destination) else jax.device_put(x, target)
+        for x, at in zip(arrays, locations, strict=True)
     ]
-    return moved, home[0].platform
+    return moved, destination[0].platform
 
 
 def spread(
-    solve_locally: Callable[[Split, Any], Solution], placement: Placement, inputs: Split, rest: Any
+    solve_locally: Callable[[SplitInputs, Any], Solution],
+    placement: Placement,
+    inputs: SplitInputs,
+    rest: Any,
 ) -> Solution:
-    """Give each device an equal run of the problems, and all of `rest`."""
+    """Run `solve_locally` on each device, with an equal share of the problems and all of `rest`."""
     mesh, axes = placement
     size = len(jax.tree.leaves(inputs.mapped)[0])
     padding = -size % placement.num_devices()
@@ -178,9 +192,9 @@ def spread(
     solution = jax.shard_map(
         solve_locally,
         mesh=mesh,
-        in_specs=(Split(by_problem, everywhere), everywhere),  # type: ignore[arg-type]
+        in_specs=(SplitInputs(by_problem, everywhere), everywhere),  # type: ignore[arg-type]
         out_specs=by_problem,
         axis_names=placement.manual_axes(),
         check_vma=False,
-    )(Split(place(mapped, by_problem), place(inputs.shared, everywhere)), rest)
+    )(SplitInputs(place(mapped, by_problem), place(inputs.shared, everywhere)), rest)
     return jax.tree.map(lambda x: x[:size], place(solution, everywhere)) if padding else solution

@@ -9,20 +9,23 @@ import jax.numpy as jnp
 
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.leaves import native
-from aim_jax._base.products import Forms
+from aim_jax._base.products import ProductForms
 from aim_jax._descent.objective import Objective
-from aim_jax._descent.problem import Problem, Split
+from aim_jax._descent.problem import Problem, SplitInputs
 from aim_jax._results.solution import Solution
 from aim_jax._run import implicit
-from aim_jax._run.history import Watch
-from aim_jax._run.one import One
+from aim_jax._run.history import Recorder
 from aim_jax._run.plan import Plan, split_inputs
 from aim_jax._run.progress import Progress
+from aim_jax._run.single import SingleSolve
 
 
 @dataclasses.dataclass(frozen=True)
 class _Checked(Problem):
-    """The solver makes inf and NaN on purpose, so JAX's checks cover the user's code alone."""
+    """A problem under `jax_debug_nans` and `jax_debug_infs`, as `checks` gives them.
+
+    The solver makes inf and NaN on purpose, so those checks cover the user's code alone.
+    """
 
     checks: tuple[bool, bool] = (False, False)
 
@@ -40,17 +43,17 @@ class _Checked(Problem):
             return super().call(params, inputs)
 
 
-def _inputs(plan: Plan, arrays: list[Any]) -> Split:
+def _inputs(plan: Plan, arrays: list[Any]) -> SplitInputs:
     return split_inputs(plan, [jnp.asarray(native(x)) for x in arrays])
 
 
-def _row(inputs: Split, index: int) -> list[Any]:
-    return Split(jax.tree.map(lambda x: x[index], inputs.mapped), inputs.shared).merge()
+def _row(inputs: SplitInputs, index: int) -> list[Any]:
+    return SplitInputs(jax.tree.map(lambda x: x[index], inputs.mapped), inputs.shared).merge()
 
 
 def _problem(function: Callable[..., Any], plan: Plan, inputs: list[Any], checks: Any) -> Problem:
     # Under `vmap`, the user's function would see tracers where it may expect numbers.
-    options: dict[str, Any] = {"forms": Forms(one_at_a_time=True), "checks": checks}
+    options: dict[str, Any] = {"forms": ProductForms(one_at_a_time=True), "checks": checks}
     problem = _Checked(function, plan.structure, None, plan.form, ForwardMode(), **options)
     x0, feasible = problem.x0(inputs), problem.feasible(inputs)
     outputs = problem.call(x0 if feasible is None else feasible.clip(x0), inputs)
@@ -69,16 +72,16 @@ def evaluate_start(
 def solve(
     function: Callable[..., Any], plan: Plan, arrays: list[Any], numbers: list[Any], checks: Any
 ) -> Solution:
-    """One problem after another, under `jax.disable_jit`."""
+    """Solve the problems one after another, under `jax.disable_jit`."""
     inputs = _inputs(plan, arrays)
     size, problem = inputs.size(), _problem(function, plan, _row(inputs, 0), checks)
     progress = Progress(size) if plan.progress else None
-    watch = Watch(plan.num_rows, plan.with_params, None if size else progress)
+    recorder = Recorder(plan.num_rows, plan.with_params, None if size else progress)
 
-    def run(inputs: Split, numbers: list[Any]) -> Solution:
+    def run(inputs: SplitInputs, numbers: list[Any]) -> Solution:
         solutions = []
         for index in range(size or 1):
-            one = One(problem, plan.method.fill(numbers), _row(inputs, index), watch)
+            one = SingleSolve(problem, plan.method.fill(numbers), _row(inputs, index), recorder)
             solutions.append(one.solve())
             if size and progress:
                 progress.advance(1)

@@ -6,26 +6,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from aim_jax._descent.problem import Split
+from aim_jax._descent.problem import SplitInputs
 from aim_jax._run.schedule import Schedule
 
 ALIGNMENT = 64  # bytes; JAX reads an array that is so aligned without copying it
 SMALL_BYTES = 2**16  # a CPU copies this much sooner than `jax.device_put` returns
 
 
-def slot_types(types: Split, num_slots: int, sharding: Any) -> Split:
-    """The types of a program's inputs, from those of one problem's."""
+def slot_types(types: SplitInputs, num_slots: int, sharding: Any) -> SplitInputs:
+    """Return the types of a program's inputs, from those of one problem's."""
 
     def of(kind: Any, *lead: int) -> Any:
         shape, is_weak = (*lead, *kind.shape), kind.weak_type
         return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=is_weak, sharding=sharding)
 
     mapped = jax.tree.map(lambda kind: of(kind, num_slots), types.mapped)
-    return Split(mapped, jax.tree.map(of, types.shared))
+    return SplitInputs(mapped, jax.tree.map(of, types.shared))
 
 
-def shared_on_device(inputs: Split, schedule: Schedule, sharding: Any) -> list[Any]:
-    """The shared inputs, sent to the device once and not with each call, where that is quicker."""
+def shared_on_device(inputs: SplitInputs, schedule: Schedule, sharding: Any) -> list[Any]:
+    """Return the shared inputs, with the large ones sent to the device once for all calls."""
     least = SMALL_BYTES if schedule.is_cpu else 0
     return [
         jax.device_put(x, sharding) if isinstance(x, np.ndarray) and x.nbytes > least else x
@@ -40,23 +40,31 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-class Feed:
-    """`inputs.mapped` are NumPy's, or lie on an accelerator. `like` has the slots' types."""
+class InputReader:
+    """Copies the inputs of problems into slots.
 
-    def __init__(self, inputs: Split, like: Split, schedule: Schedule, sharding: Any) -> None:
+    `inputs.mapped` are NumPy's arrays, or lie on an accelerator. `like` has the slots' types.
+    """
+
+    def __init__(
+        self, inputs: SplitInputs, like: SplitInputs, schedule: Schedule, sharding: Any
+    ) -> None:
         self._sources, self._like = inputs.mapped, like.mapped
         self._schedule, self._sharding = schedule, sharding
         self._shared = shared_on_device(inputs, schedule, sharding)
 
     def buffers(self) -> list[Any]:
-        """Room on the host for one thread's slots."""
+        """Return new host buffers for one thread's slots."""
         return [
             _aligned(like.shape, like.dtype) if isinstance(source, np.ndarray) else None
             for source, like in zip(self._sources, self._like, strict=True)
         ]
 
-    def read(self, buffers: list[Any], problems: np.ndarray, new: np.ndarray) -> Split:
-        """The inputs, with `problems` in the first slots. The `new` slots hold a run of them."""
+    def read(self, buffers: list[Any], problems: np.ndarray, new: np.ndarray) -> SplitInputs:
+        """Return the inputs for a call, where slot k holds problem `problems[k]`.
+
+        Only the slots in `new` are read afresh. They must hold consecutive problems.
+        """
         size, first, last = self._schedule.slots, problems[new[0]], problems[new[-1]]
         slots = slice(new[0], new[-1] + 1) if new[-1] - new[0] == last - first else new
 
@@ -71,4 +79,4 @@ class Feed:
                 buffer[len(problems) :] = source[last]  # so that no lane sees made-up data
             return buffer if self._schedule.is_cpu else jax.device_put(buffer, self._sharding)
 
-        return Split(list(map(rows, self._sources, buffers)), self._shared)
+        return SplitInputs(list(map(rows, self._sources, buffers)), self._shared)

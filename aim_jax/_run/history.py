@@ -25,20 +25,20 @@ def _row(before: State, after: State, with_params: bool) -> History:
 
 
 @dataclasses.dataclass(frozen=True)
-class Watch:
-    """What to keep or show along the way."""
+class Recorder:
+    """What a solve records or shows as it goes: a history and a progress bar."""
 
-    num_rows: int | None = None  # of the history; None for no history
+    num_rows: int | None = None  # the history's length, or None for no history
     with_params: bool = False
     progress: Progress | None = None
 
     def num_bytes(self, state: State) -> int:
-        """Of one problem's history."""
+        """Return the size of one problem's history."""
         row = jax.eval_shape(lambda state: _row(state, state, self.with_params), state)
         return (self.num_rows or 0) * trees.num_bytes(row)
 
     def blank(self, state: State, *batch: int) -> History | None:
-        """`state` is one problem's."""
+        """Return an unwritten history for a `batch` of states like `state`, if one is kept."""
         if self.num_rows is None:
             return None
         shape = (*batch, self.num_rows)
@@ -53,7 +53,10 @@ class Watch:
 
 
 def record(history: History, before: State, after: State, *problems: Array) -> History:
-    """Write the row of a trip that took a step. For lanes, `problems` says whose they are."""
+    """Write the history's row for an iteration that took a step.
+
+    In lanes, `problems` gives the problem whose history each lane writes.
+    """
     is_new = (after.num_steps > before.num_steps) | (before.num_evals == 0)
     index = (*problems, jnp.where(is_new, after.num_steps, history.value.shape[-1]))
     row = _row(before, after, history.params is not None)

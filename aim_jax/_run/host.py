@@ -16,15 +16,15 @@ import numpy as np
 
 from aim_jax._base.packing import Packing
 from aim_jax._descent.method import MAX_COUNT
-from aim_jax._descent.problem import Split
+from aim_jax._descent.problem import SplitInputs
 from aim_jax._descent.state import CERTIFYING, RUNNING, TESTING
 from aim_jax._run import threads
-from aim_jax._run.feed import Feed, shared_on_device, slot_types
+from aim_jax._run.feed import InputReader, shared_on_device, slot_types
 from aim_jax._run.schedule import Schedule
 from aim_jax._run.slots import ENDED, FREE, FRESH, Codes, Queue, Slots, wants
 
-CALL_SECONDS = 0.05  # Ctrl-C waits for the calls in hand, so each should take about this long
-MOST_GROWTH = 8  # of a call's evaluations over those of the last
+CALL_SECONDS = 0.05  # Ctrl-C waits for the running calls, so each should take about this long
+MOST_GROWTH = 8  # a call may make at most this many times the evaluations of the last
 
 
 class Work(NamedTuple):
@@ -48,8 +48,11 @@ class Work(NamedTuple):
     least_share: int = 1
 
 
-def _paced(max_evals: int, began: float) -> int:
-    """The evaluations for the next call, after one that `began` then and could make `max_evals`."""
+def _next_budget(max_evals: int, began: float) -> int:
+    """Return the evaluations to allow the next call, so that it takes about `CALL_SECONDS`.
+
+    The last call `began` at that time, and was allowed `max_evals`.
+    """
     pace = CALL_SECONDS / max(time.perf_counter() - began, CALL_SECONDS / MOST_GROWTH)
     return int(min(max(max_evals * pace, 1), MAX_COUNT))
 
@@ -62,7 +65,7 @@ class Driver:
     """
 
     def __init__(
-        self, work: Work, schedule: Schedule, types: Split, numbers: list[Any], sharding: Any
+        self, work: Work, schedule: Schedule, types: SplitInputs, numbers: list[Any], sharding: Any
     ) -> None:
         self._work, self._schedule, self._sharding = work, schedule, sharding
         self._compiler, size = threads.Compiler(), schedule.slots
@@ -78,9 +81,12 @@ class Driver:
                 self._compile(codes)
 
     def _compile(self, codes: Codes) -> Future[Any]:
+        """Start compiling the program for these stages, unless that has been done."""
         size = self._schedule.slots
 
-        def aim_stage(inputs: Split, numbers: list[Any], states: list[Any], orders: Any) -> Any:
+        def aim_stage(
+            inputs: SplitInputs, numbers: list[Any], states: list[Any], orders: Any
+        ) -> Any:
             # The host's orders are one array, because each array that it sends takes time.
             slots, queue = Slots(states, orders[:size]), Queue(orders[size:-2], orders[-2])
             slots, results = self._work.run(codes, inputs, numbers, slots, queue, orders[-1])
@@ -93,20 +99,20 @@ class Driver:
 
     def __call__(
         self,
-        inputs: Split,
+        inputs: SplitInputs,
         numbers: list[Any],
         size: int,
         num_threads: int = 1,
         report: Callable[[int], None] | None = None,
     ) -> Any:
-        """The results as NumPy's arrays, with a row for each problem.
+        """Work through `size` problems, and return the results as NumPy arrays with a row for each.
 
         `report` is told how many more problems have ended.
         """
         results = [np.empty((size, *x.shape), x.dtype) for x in self._result_shapes]
-        feed = Feed(inputs, self._like, self._schedule, self._sharding)
+        feed = InputReader(inputs, self._like, self._schedule, self._sharding)
         backlog = threads.Backlog(size, num_threads, self._work.least_share)
-        team = threads.Team(backlog)
+        team = threads.ThreadTeam(backlog)
 
         def program_for(code: int) -> Any:
             team.serve()
@@ -121,13 +127,15 @@ class Driver:
             if report:
                 report(len(slots))
 
-        drain = functools.partial(self._drain, backlog, feed, numbers, program_for, collect)
+        drain = functools.partial(self._work_through, backlog, feed, numbers, program_for, collect)
         team.run(drain, num_threads)
         return self._work.results.unpack(results)
 
-    def run_one(self, inputs: Split, numbers: list[Any]) -> Any:
-        """What `run` gives for a single problem, whose one slot needs no backlog and no thread."""
-        inputs = Split(inputs.mapped, shared_on_device(inputs, self._schedule, self._sharding))
+    def run_one(self, inputs: SplitInputs, numbers: list[Any]) -> Any:
+        """Return the result for a single problem, whose one slot needs no backlog and no thread."""
+        inputs = SplitInputs(
+            inputs.mapped, shared_on_device(inputs, self._schedule, self._sharding)
+        )
         states, status, max_evals = self._blank, FRESH, self._work.first_evals
         while True:
             code = RUNNING if status == FRESH else min(status, ENDED)
@@ -138,10 +146,10 @@ class Driver:
                 states, status = slots[0], np.asarray(slots[1]).item()
             if found is not None and status >= ENDED:
                 return found
-            max_evals = _paced(max_evals, began) if code == RUNNING else max_evals
+            max_evals = _next_budget(max_evals, began) if code == RUNNING else max_evals
 
     def _choose(self, status: np.ndarray, is_last: bool, has_tested: bool) -> tuple[int, Any]:
-        """The stage to run next, and the slots for it. `is_last` says that the backlog is empty."""
+        """Return the stage to run next, and its slots. `is_last` says that the backlog is empty."""
         if is_last:
             # The slowest problem sets the time, so none may wait long for its test.
             codes = (TESTING, CERTIFYING, RUNNING) if has_tested else (RUNNING, CERTIFYING, TESTING)
@@ -156,15 +164,15 @@ class Driver:
         is_cut = len(chosen) > lanes and not self._schedule.has_full_width
         return code, chosen[: len(chosen) // lanes * lanes] if is_cut else chosen
 
-    def _drain(
+    def _work_through(
         self,
         backlog: threads.Backlog,
-        feed: Feed,
+        feed: InputReader,
         numbers: list[Any],
         program_for: Callable[[int], Any],
         collect: Callable[..., None],
     ) -> None:
-        """One thread's loop: refill the slots, run a stage, and collect what has ended."""
+        """Run one thread's loop: refill the slots, run a stage, and collect what has ended."""
         size, lanes = self._schedule.slots, self._schedule.lanes
         states, max_evals, buffers = self._blank, self._work.first_evals, feed.buffers()
         problems, orders = np.empty(size, np.intp), np.full(2 * size + 2, FREE, np.int32)
@@ -194,4 +202,4 @@ class Driver:
                 collect(found, ended, problems[ended])
                 status[ended], num_held = FREE, num_held - len(ended)
             if code == RUNNING:
-                max_evals = _paced(max_evals, began)
+                max_evals = _next_budget(max_evals, began)

@@ -16,12 +16,13 @@ class Need(NamedTuple):
 
 
 def needs(covariances: int, history: int, term: int) -> list[Need]:
+    """Return the needs for these numbers of bytes, each with its remedy."""
     shorter = 'Lower max_steps, solve fewer problems at once, or use history=True, not "params".'
     leaner = "Lower lanes or the term's memory, pass dense=False, or use in_axes for jax.vmap."
     return [
         Need("The covariances", covariances, "Fit fewer problems at once."),
         Need("The history", history, shorter),
-        Need("The term's memory for the problems in hand", term, leaner),
+        Need("The term's memory for the problems under way", term, leaner),
     ]
 
 
@@ -31,7 +32,7 @@ def check(needs: Sequence[Need], copies: int = 1) -> None:
 
 
 def guard(needs: Sequence[Need], status: Array, copies: int = 1) -> Array:
-    """`status`, unchanged. Each `vmap` around it checks the needs again for all its copies."""
+    """Return `status` unchanged. Each `vmap` around it checks the needs for all its copies."""
     check(needs, copies)
     guarded = jax.custom_batching.custom_vmap(lambda status: status)
     guarded.def_vmap(

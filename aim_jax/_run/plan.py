@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from aim_jax._base.leaves import Skeleton
-from aim_jax._descent.problem import Form, Split
+from aim_jax._descent.problem import ObjectiveForm, SplitInputs
 from aim_jax._run.devices import Placement
 from aim_jax._traces.tracing import Trace
 
@@ -14,13 +14,13 @@ from aim_jax._traces.tracing import Trace
 class Plan(NamedTuple):
     """Calls with equal plans and equal traces share their programs."""
 
-    structure: Any  # of the parameters
-    form: Form
+    structure: Any  # the structure of the parameters
+    form: ObjectiveForm
     method: Skeleton
     term: Hashable  # what the user's functions in it compute, if it has any
-    axes: tuple[int | None, ...] | None  # for each array given
-    num_rows: int | None  # of the history
-    with_params: bool  # in the history
+    axes: tuple[int | None, ...] | None  # the batch axis of each array given
+    num_rows: int | None  # the history's length, or None for no history
+    with_params: bool  # whether the history holds the iterates
     progress: bool
     lanes: int | None
     placement: Placement | None
@@ -32,16 +32,16 @@ def _to_front(array: Any, axis: int) -> Any:
 
 def split_inputs(
     plan: Plan, arrays: Sequence[Any], to_front: Callable[[Any, int], Any] = _to_front
-) -> Split:
-    """Part the mapped inputs from the shared. `arrays` are those given, and then the constants."""
+) -> SplitInputs:
+    """Separate the mapped inputs from the shared. `arrays` are those given, then the constants."""
     axes = plan.axes or ()
     pairs = list(zip(arrays, [*axes, *[None] * (len(arrays) - len(axes))], strict=True))
-    return Split(
+    return SplitInputs(
         [None if axis is None else to_front(x, axis) for x, axis in pairs],
         [x if axis is None else None for x, axis in pairs],
     )
 
 
-def split_types(plan: Plan, trace: Trace) -> Split:
-    """The types of one problem's inputs, parted likewise."""
+def split_types(plan: Plan, trace: Trace) -> SplitInputs:
+    """Return the types of one problem's inputs, separated into the mapped and the shared."""
     return split_inputs(plan, trace.input_types(), lambda kind, _: kind)

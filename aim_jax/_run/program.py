@@ -9,25 +9,26 @@ from aim_jax._descent.state import CERTIFYING, TESTING
 from aim_jax._run import devices, pure, staged
 from aim_jax._run.plan import Plan
 from aim_jax._run.solver import Solver
-from aim_jax._traces.tracing import Recent, Trace
+from aim_jax._traces.tracing import LruCache, Trace
 
 
 class Program:
-    """Calls with equal traces and plans share one of these, and so what it has compiled."""
+    """The compiled programs for one trace and plan. Calls with equal ones share this object."""
 
     def __init__(self, trace: Trace, plan: Plan) -> None:
-        self._solver, self._compiled = Solver(trace, plan), Recent()
+        self._solver, self._compiled = Solver(trace, plan), LruCache()
         self._staged = staged.Staged(self._solver)
         # The host driver keeps no history, and its arrays pass through NumPy.
         self._suits_host = not (plan.num_rows or plan.placement) and trace.suits_numpy()
         if plan.axes is None:
-            # With no certificate, one problem has no stage that it is likely to be spared. But
-            # the stages of a long objective compile much sooner apart.
+            # The host driver helps a single problem if the certificate may spare it the full test's
+            # compilation, or if the objective is long, whose stages compile much sooner apart.
             stages = self._solver.stages
             is_staged = CERTIFYING in stages or (TESTING in stages and trace.is_long())
             self._suits_host &= is_staged and not plan.progress
 
     def _pure(self, is_cpu: bool, is_traced: bool) -> Any:
+        """Return the whole solve as one jitted function."""
         # The caller's program may be lowered for any device, as `jax.export` does.
         targets = (is_cpu, not is_cpu) if is_traced else (is_cpu,)
 
@@ -46,7 +47,7 @@ class Program:
         max_threads: int | None,
         is_jitted: bool,
     ) -> Any:
-        """The `Solution` or `Fit`. `is_jitted` says that the user has jitted the objective."""
+        """Return the `Solution` or `Fit`. `is_jitted` says that the user jitted the objective."""
         solver, everything = self._solver, arrays + numbers
         if self._suits_host and devices.is_concrete(everything):
             if solver.plan.axes is None:
@@ -59,7 +60,7 @@ class Program:
         return program(solver.narrowed(arrays), numbers)
 
 
-_programs = Recent()
+_programs = LruCache()
 
 
 def program_for(trace: Trace, plan: Plan, settings: Any) -> Program:

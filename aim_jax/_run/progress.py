@@ -12,7 +12,7 @@ from aim_jax._base.checks import import_extra
 
 
 class Progress:
-    """One compiled solve's bar. The running program opens and closes it, so it works in `jit`."""
+    """The bar of one solve. The running program opens and closes it, so it works in `jit`."""
 
     def __init__(self, total: int | None) -> None:
         tqdm = import_extra("tqdm.auto", "progress", "progress=True").tqdm
@@ -22,6 +22,7 @@ class Progress:
         self._lock = threading.Lock()  # devices report from their own threads
 
     def report(self, count: Array, grad_norm: Array | None = None) -> None:
+        """Advance the bar by `count`, from inside a traced program."""
         jax.debug.callback(self.advance, count, grad_norm)
 
     def close(self, after: Array) -> None:
@@ -29,14 +30,15 @@ class Progress:
         jax.debug.callback(self.finish, after)
 
     def advance(self, count: Any, grad_norm: Any = None) -> None:
+        """Advance the bar by `count`, on the host."""
         with self._lock:
             if self._bar is None:
                 self._bar = self._open()
             if grad_norm is not None:
                 self._bar.set_postfix_str(f"grad_norm={np.asarray(grad_norm):.1e}", refresh=False)
             # Padding for the devices may add a few problems.
-            room = np.inf if self._bar.total is None else self._bar.total - self._bar.n
-            self._bar.update(int(min(int(count), room)))
+            remaining = np.inf if self._bar.total is None else self._bar.total - self._bar.n
+            self._bar.update(int(min(int(count), remaining)))
 
     def finish(self, _: Any = None) -> None:
         with self._lock:

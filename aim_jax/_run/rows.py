@@ -11,7 +11,7 @@ from aim_jax._base import internals, trees
 from aim_jax._base.leaves import native, type_of
 from aim_jax._base.packing import Packing
 from aim_jax._cpu import compiler
-from aim_jax._descent.problem import Split
+from aim_jax._descent.problem import SplitInputs
 from aim_jax._descent.state import RUNNING
 from aim_jax._run import devices, host
 from aim_jax._run.schedule import SIZE_STEP, Schedule, rounded_up
@@ -20,16 +20,18 @@ from aim_jax._traces import tracing
 
 CHUNK_BYTES, CPU_MAX_SLOTS = 2**22, 1024
 
-_drivers = tracing.Recent()
+_drivers = tracing.LruCache()
 
 
 def _driver(trace: tracing.Trace, num_mapped: int, plan: Schedule, sharding: Any) -> host.Driver:
-    """The host driver for work that has no state, and one stage."""
+    """Return a host driver that evaluates the trace on each row, in one stage with no state."""
     types, lanes = trace.input_types(), plan.lanes
 
-    def run(_: Any, inputs: Split, __: Any, slots: Slots, queue: Queue, ___: Any) -> Any:
+    def run(_: Any, inputs: SplitInputs, __: Any, slots: Slots, queue: Queue, ___: Any) -> Any:
         def one(rows: list[Any]) -> list[Any]:
-            return jax.core.eval_jaxpr(trace.plain.jaxpr, (), *Split(rows, inputs.shared).merge())
+            return jax.core.eval_jaxpr(
+                trace.plain.jaxpr, (), *SplitInputs(rows, inputs.shared).merge()
+            )
 
         def next_block(index: Any, results: list[Any]) -> list[Any]:
             # Spare lanes repeat the last problem, so that the function sees nothing made up.
@@ -46,15 +48,19 @@ def _driver(trace: tracing.Trace, num_mapped: int, plan: Schedule, sharding: Any
     return host.Driver(work, plan, _parted(types, num_mapped), [], sharding)
 
 
-def _parted(inputs: list[Any], num_mapped: int) -> Split:
+def _parted(inputs: list[Any], num_mapped: int) -> SplitInputs:
+    """Return the inputs with the first `num_mapped` as mapped, and the rest as shared."""
     gaps = [None] * len(inputs)
-    return Split(inputs[:num_mapped] + gaps[num_mapped:], gaps[:num_mapped] + inputs[num_mapped:])
+    return SplitInputs(
+        inputs[:num_mapped] + gaps[num_mapped:], gaps[:num_mapped] + inputs[num_mapped:]
+    )
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> Any:
-    """`jax.vmap` over `size` rows of a pytree, or a plain call for None. It is traced each time.
+    """Map `function` over the `size` rows of a pytree, or just call it if `size` is None.
 
-    Concrete rows go through the host driver, and give NumPy's arrays.
+    The function is traced each time. Concrete rows go through the host driver, and give NumPy
+    arrays.
     """
     leaves, structure = jax.tree.flatten(rows)
 
@@ -87,7 +93,10 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
 
 
 def reshaped(tree: Any, rank: int, lead: Sequence[int]) -> Any:
-    """With `lead` for the first `rank` axes of each array. Those on a CPU compile nothing."""
+    """Return the tree with the first `rank` axes of each array reshaped to `lead`.
+
+    Arrays on a CPU are reshaped by NumPy, which compiles nothing.
+    """
 
     def reshape(x: Any) -> Any:
         if not hasattr(x, "shape") or x.shape[:rank] == tuple(lead):

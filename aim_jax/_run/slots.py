@@ -12,11 +12,11 @@ from aim_jax._results.solution import History
 FRESH, FREE = -4, 2**31 - 1
 ENDED = 0  # the code of the last stage, which every problem with a `Status` wants
 
-Codes = tuple[int, ...]  # of several stages
+Codes = tuple[int, ...]  # the codes of several stages
 
 
 class Slots(NamedTuple):
-    """Every array has a row for each slot."""
+    """The states of the problems that are under way. Every array has a row for each slot."""
 
     states: list[Array]  # packed
     status: Array
@@ -31,7 +31,7 @@ class Queue(NamedTuple):
 
 
 def wants(status: Any, code: int) -> Any:
-    """Which slots want the stage with this code. `status` may be NumPy's or JAX's."""
+    """Return which slots need the stage with this code. `status` may be NumPy's or JAX's."""
     if code == ENDED:
         return (status >= ENDED) & (status != FREE)
     return (status == code) | (status == FRESH) if code == RUNNING else status == code

@@ -10,21 +10,21 @@ import numpy as np
 from aim_jax._base import trees
 from aim_jax._base.flat import num_reals
 from aim_jax._base.hessian import ForwardMode
-from aim_jax._base.products import Forms
+from aim_jax._base.products import ProductForms
 from aim_jax._cpu import compiler
 from aim_jax._descent import squares
 from aim_jax._descent.method import Method
 from aim_jax._descent.problem import Problem
 from aim_jax._descent.state import State
 from aim_jax._run import limits
-from aim_jax._run.history import Watch
-from aim_jax._run.one import stages_of
+from aim_jax._run.history import Recorder
 from aim_jax._run.plan import Plan, split_types
-from aim_jax._run.schedule import Demands, Schedule
+from aim_jax._run.schedule import Footprint, Schedule
+from aim_jax._run.single import stages_of
 from aim_jax._traces import forward, jaxprs
 from aim_jax._traces.tracing import Trace
 from aim_jax.inertia._dense import UNROLL_LIMIT
-from aim_jax.inertia._gauss_newton import is_formed
+from aim_jax.inertia._gauss_newton import forms_normal_matrix
 
 LIVE_SHARE = 4  # fusion and reuse leave about one in this many of the traced intermediates live
 
@@ -35,6 +35,7 @@ def _live_bytes(cost: jaxprs.Cost) -> int:
 
 
 def _problem(trace: Trace, plan: Plan, method: Method, cost: jaxprs.Cost) -> Problem:
+    """Return the `Problem` for a trace, with its mode of differentiation and its layout chosen."""
     count, types = plan.structure.num_leaves, trace.input_types()
     is_reversible = not trace.has_loop() or forward.has_reverse_mode(trace, types, count)
     lane_bytes = _live_bytes(cost)
@@ -60,13 +61,13 @@ def _problem(trace: Trace, plan: Plan, method: Method, cost: jaxprs.Cost) -> Pro
 
 
 class Solver:
-    """A trace and a plan, as a `Problem` with the measures that schedule it.
+    """A trace and a plan as a `Problem`, with the measurements that decide its schedule.
 
     Attributes:
-        types: of one problem's inputs.
-        cost: of the part of one evaluation that differs from problem to problem.
+        types: the types of one problem's inputs.
+        cost: the cost of the part of one evaluation that differs from problem to problem.
         like: the shapes of one problem's state.
-        stages: the codes of the stages that a problem can come to want.
+        stages: the codes of the stages that a problem may need.
     """
 
     def __init__(self, trace: Trace, plan: Plan) -> None:
@@ -80,7 +81,7 @@ class Solver:
         self.like: State = jax.eval_shape(lambda x: self.problem.start(method, x), self._inputs)
         self.stages, self.num_unknowns = stages_of(self.like), num_reals(self.like.direction)
         own_bytes, shared_bytes = map(trees.num_bytes, self.types)
-        self.demands = Demands(
+        self.footprint = Footprint(
             trees.num_bytes(self.like) + own_bytes,
             self.problem.lane_bytes,
             shared_bytes,
@@ -88,10 +89,10 @@ class Solver:
             len(self.stages) > 1,
             compiler.is_quick_in_turn(trace, shared_bytes),
         )
-        has_covariance = plan.form.has_errors() and is_formed(self.like.direction)
+        has_covariance = plan.form.has_errors() and forms_normal_matrix(self.like.direction)
         self._bytes_each = (
             has_covariance * self.num_unknowns**2 * self.like.grad_norm.dtype.itemsize,
-            Watch(plan.num_rows, plan.with_params).num_bytes(self.like),
+            Recorder(plan.num_rows, plan.with_params).num_bytes(self.like),
             method.term.optional_bytes(self.like.point.params),
         )
 
@@ -102,16 +103,16 @@ class Solver:
             self._inputs[: self.plan.structure.num_leaves],
         )
         num_data = sum(kind.size for kind in self._inputs)
-        return method._replace(term=method.term.suited_to(params, self.cost.operations, num_data))
+        return method._replace(term=method.term.adapted_to(params, self.cost.operations, num_data))
 
     def problem_for(self, chosen: Schedule) -> Problem:
         """The problem, with its matrices formed as suits this schedule's device and mapping."""
         if chosen.lanes:
-            is_looped = not chosen.has_room_for(self.num_unknowns * _live_bytes(self.cost))
+            is_looped = not chosen.can_hold(self.num_unknowns * _live_bytes(self.cost))
         else:
-            is_fused = chosen.is_cpu and self.demands.is_quick_in_turn and bool(self.plan.axes)
+            is_fused = chosen.is_cpu and self.footprint.is_quick_in_turn and bool(self.plan.axes)
             is_looped = is_fused and compiler.has_products(self.trace)
-        return dataclasses.replace(self.problem, forms=Forms(chosen.is_cpu, is_looped))
+        return dataclasses.replace(self.problem, forms=ProductForms(chosen.is_cpu, is_looped))
 
     def needs(self, size: int, num_live: int) -> list[limits.Need]:
         """The memory that this host needs for a batch, with `num_live` problems under way."""
@@ -136,8 +137,8 @@ class Solver:
         if self.plan.axes is None:
             is_small = self.num_unknowns <= UNROLL_LIMIT
             return compiler.options_for_one(self.cost, is_small, self.trace.is_long())
-        if is_in_turn and self.demands.is_quick_in_turn:
+        if is_in_turn and self.footprint.is_quick_in_turn:
             return compiler.options_in_turn(self.cost)
         return compiler.options(
-            is_descent_alone=not (self.demands.has_tests or self.demands.is_fit)
+            is_descent_alone=not (self.footprint.has_tests or self.footprint.is_fit)
         )

@@ -1,4 +1,4 @@
-"""A solve as stages for the host driver, which compiles the careful test only if it is wanted."""
+"""A solve as stages for the host driver, which compiles the full test only if it is needed."""
 
 import functools
 from typing import Any
@@ -8,7 +8,7 @@ import jax
 from aim_jax._base import internals, trees
 from aim_jax._base.packing import Packing
 from aim_jax._cpu import compiler
-from aim_jax._descent.problem import Split
+from aim_jax._descent.problem import SplitInputs
 from aim_jax._descent.state import TESTING
 from aim_jax._run import devices, host, limits, pure, schedule, threads
 from aim_jax._run.plan import split_inputs
@@ -16,13 +16,14 @@ from aim_jax._run.progress import Progress
 from aim_jax._run.schedule import Schedule
 from aim_jax._run.slots import ENDED, Codes, Queue, Slots
 from aim_jax._run.solver import Solver
-from aim_jax._traces.tracing import Recent
+from aim_jax._traces.tracing import LruCache
 
 # These turn the trace's count of operations into a guess at the time, until that is measured.
-TRIP_OPERATIONS = 200  # the solver's own share of a trip
-LOOP_TURNS = 1000  # of a loop whose length is not known
+ITERATION_OPERATIONS = 200  # the solver's own share of an iteration
+LOOP_TURNS = 1000  # the assumed length of a loop whose length is not known
 CALL_OPERATIONS = 2**24  # a CPU makes this many well within the time that Ctrl-C may wait
-SHARE_OPERATIONS = 2**15  # one trip of each problem in a share, to repay a thread or a call
+# A thread or a call pays off once an iteration of its problems takes this many.
+SHARE_OPERATIONS = 2**15
 
 
 def _programs(solver: Solver, chosen: Schedule, is_jitted: bool) -> dict[Codes, dict[str, Any]]:
@@ -45,13 +46,13 @@ def _run_stages(
     chosen: Schedule,
     results: Packing,
     codes: Codes,
-    inputs: Split,
+    inputs: SplitInputs,
     numbers: list[Any],
     slots: Slots,
     queue: Queue,
     max_evals: Any,
 ) -> tuple[Slots, Any]:
-    """What one program computes, as `host.Work.run` describes it."""
+    """Run the stages of one program, as `host.Work.run` describes."""
     mapping = pure.mapping(solver, solver.method(numbers), inputs, chosen)
     if stages := tuple(code for code in codes if code != ENDED):
         slots = mapping.advance(stages, slots, queue, max_evals)
@@ -69,9 +70,9 @@ class Staged:
     """Solves one kind of call through the host driver."""
 
     def __init__(self, solver: Solver) -> None:
-        self._solver, self._drivers = solver, Recent()
+        self._solver, self._drivers = solver, LruCache()
         operations = solver.cost.operations * (LOOP_TURNS if solver.trace.has_loop() else 1)
-        self._operations = operations + TRIP_OPERATIONS
+        self._operations = operations + ITERATION_OPERATIONS
         self._can_share_cores = compiler.can_share_cores(solver.trace)
 
     def _least_share(self, chosen: Schedule) -> int:
@@ -79,6 +80,7 @@ class Staged:
         return max(SHARE_OPERATIONS // self._operations, chosen.width())
 
     def _num_threads(self, chosen: Schedule, size: int, max_threads: int | None) -> int:
+        """Return how many threads a batch of `size` repays, up to `max_threads`."""
         num_shares = size // self._least_share(chosen)
         if not chosen.is_cpu or num_shares < 2:
             return 1
@@ -110,7 +112,7 @@ class Staged:
     ) -> Any:
         """The `Solution` or `Fit` of a single problem, as a batch of one that is taken in turn."""
         chosen, sharding = Schedule(1, 0, False, is_cpu), devices.committed_sharding(arrays)
-        inputs = Split(self._solver.types.mapped, self._solver.narrowed(arrays))
+        inputs = SplitInputs(self._solver.types.mapped, self._solver.narrowed(arrays))
         return self._driver(chosen, numbers, sharding, is_jitted).run_one(inputs, numbers)
 
     def solve_batch(
@@ -120,7 +122,7 @@ class Staged:
         solver, sharding = self._solver, devices.committed_sharding(arrays)
         inputs = split_inputs(solver.plan, arrays, devices.rows_first)
         inputs, size = inputs._replace(shared=solver.narrowed(inputs.shared)), inputs.size() or 0
-        chosen = schedule.for_host(solver.demands, is_cpu, solver.plan.lanes, size)
+        chosen = schedule.for_host(solver.footprint, is_cpu, solver.plan.lanes, size)
         count = self._num_threads(chosen, size, max_threads)
         limits.check(solver.needs(size, count * chosen.slots))
         driver = self._driver(chosen, numbers, sharding, is_jitted=False)

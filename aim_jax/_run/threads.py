@@ -17,6 +17,7 @@ CGROUPS = Path("/sys/fs/cgroup")
 
 
 def _quota(folder: Path) -> float:
+    """Return the CPU quota of the cgroup in this folder, in cores, or inf if it has none."""
     for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
         with contextlib.suppress(OSError, ValueError):
             allowed, period = " ".join((folder / name).read_text() for name in names).split()
@@ -42,7 +43,7 @@ def available_cores() -> int:
 
 
 class Backlog:
-    """The problems that no thread has taken yet. `least` of them repay a call of a program."""
+    """The problems that no thread has taken yet. A thread takes at least `least` at a time."""
 
     def __init__(self, size: int, num_threads: int, least: int) -> None:
         self._size, self._num_threads, self._least = size, num_threads, least
@@ -52,9 +53,10 @@ class Backlog:
         return self._following == self._size
 
     def take(self, num_free: int, num_held: int) -> tuple[int, int]:
-        """The start and stop of a run of problems, for a thread with so many slots free and held.
+        """Take a run of problems for a thread with `num_free` free and `num_held` occupied slots.
 
-        Runs shorten towards the end, so that the threads end together.
+        Returns the run's start and stop. Runs shorten towards the end, so that the threads end
+        together.
         """
         with self._lock:
             start = self._following
@@ -65,20 +67,24 @@ class Backlog:
 
 
 def _settle(future: Future[Any], function: Callable[..., Any], *args: Any) -> None:
+    """Run `function(*args)`, and put its result or its exception in `future`."""
     try:
         future.set_result(function(*args))
     except BaseException as error:
         future.set_exception(error)
 
 
-def aside(function: Callable[[], Any]) -> Future[Any]:
+def in_background(function: Callable[[], Any]) -> Future[Any]:
+    """Run `function` on a new thread, under this thread's JAX settings."""
     future: Future[Any] = Future()
-    threading.Thread(target=_settle, args=(future, internals.carried(function))).start()
+    threading.Thread(
+        target=_settle, args=(future, internals.with_current_settings(function))
+    ).start()
     return future
 
 
 class Compiler:
-    """Traces on the calling thread, under its settings, and compiles aside while that goes on."""
+    """Traces programs on the calling thread, under its settings, and compiles them on others."""
 
     def __init__(self) -> None:
         self.known: dict[Any, Future[Any]] = {}
@@ -87,11 +93,11 @@ class Compiler:
     def get(self, key: Any, lower: Callable[[], Any], options: dict[str, Any]) -> Future[Any]:
         with self._lock:
             if key not in self.known:
-                self.known[key] = aside(functools.partial(lower().compile, options))
+                self.known[key] = in_background(functools.partial(lower().compile, options))
         return self.known[key]
 
 
-class Team:
+class ThreadTeam:
     """The calling thread and its helpers, for one call.
 
     Only the calling thread has the user's settings, so a helper asks it to do any tracing.
@@ -102,7 +108,7 @@ class Team:
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def on_caller(self, function: Callable[..., Any], *args: Any) -> Any:
-        """`function(*args)`, run on the calling thread."""
+        """Return `function(*args)`, run on the calling thread."""
         if threading.current_thread() is self._caller:
             return function(*args)
         future: Future[Any] = Future()
@@ -118,7 +124,7 @@ class Team:
                 raise error
 
     def run(self, work: Callable[[], None], num_threads: int) -> None:
-        """Run `work` on so many threads. An error or Ctrl-C in one aborts the backlog for all."""
+        """Run `work` on `num_threads` threads. An error or Ctrl-C in one stops them all."""
 
         def on_done(helper: Future[Any]) -> None:
             if helper.exception():
@@ -132,7 +138,7 @@ class Team:
         helpers: list[Future[Any]] = []
         try:
             for _ in range(num_threads - 1):
-                helpers.append(aside(work))
+                helpers.append(in_background(work))
                 helpers[-1].add_done_callback(on_done)
             work()
             wait_for_helpers()

@@ -14,10 +14,10 @@ from jax import Array, lax
 from aim_jax._base import trees
 from aim_jax._base.packing import Packing
 from aim_jax._descent.method import MAX_COUNT, Method
-from aim_jax._descent.problem import Problem, Split
+from aim_jax._descent.problem import Problem, SplitInputs
 from aim_jax._descent.state import CERTIFYING, RUNNING
-from aim_jax._run.history import Watch
-from aim_jax._run.one import One
+from aim_jax._run.history import Recorder
+from aim_jax._run.single import SingleSolve
 from aim_jax._run.slots import FRESH, Codes, Queue, Slots
 
 
@@ -37,24 +37,27 @@ def _write(tree: Any, slot: Array, new: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class InTurn:
-    """`inputs.mapped` has a row for each slot, and `packing` says how a slot holds its state."""
+    """Runs the stages on one slot after another.
+
+    `inputs.mapped` has a row for each slot, and `packing` says how a slot holds its state.
+    """
 
     problem: Problem
     method: Method
-    inputs: Split
+    inputs: SplitInputs
     packing: Packing
 
-    def _one(self, rows: list[Any], watch: Watch = Watch()) -> One:  # noqa: B008
-        inputs = Split(rows, self.inputs.shared).merge()
-        return One(self.problem, self.method, inputs, watch, self.inputs.size() is None)
+    def _one(self, rows: list[Any], recorder: Recorder = Recorder()) -> SingleSolve:  # noqa: B008
+        inputs = SplitInputs(rows, self.inputs.shared).merge()
+        return SingleSolve(self.problem, self.method, inputs, recorder, self.inputs.size() is None)
 
-    def solve(self, watch: Watch) -> Any:
+    def solve(self, recorder: Recorder) -> Any:
         """The solution of every problem."""
 
         def solve_one(rows: list[Any]) -> Any:
-            solution = self._one(rows, dataclasses.replace(watch, progress=None)).solve()
-            if watch.progress:
-                watch.progress.report((solution.status >= 0).astype("int32"))
+            solution = self._one(rows, dataclasses.replace(recorder, progress=None)).solve()
+            if recorder.progress:
+                recorder.progress.report((solution.status >= 0).astype("int32"))
             return solution
 
         return lax.map(solve_one, self.inputs.mapped)

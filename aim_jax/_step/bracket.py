@@ -17,16 +17,18 @@ class Bracket(NamedTuple):
     def after(self, size: Array, too_long: Array) -> "Bracket":
         return Bracket(jnp.where(too_long, self.low, size), jnp.where(too_long, size, self.high))
 
-    def has_room_above(self, size: Array) -> Array:
+    def extends_beyond(self, size: Array) -> Array:
+        """Return whether a step much longer than `size` is still worth trying."""
         return self.high > NARROW * size
 
-    def is_spent(self, size: Array) -> Array:
-        return (~self.has_room_above(self.low) & (size == self.low)) | (self.high <= self.low)
+    def is_exhausted(self, size: Array) -> Array:
+        """Return whether no step size is left to try, after a trial at `size`."""
+        return (~self.extends_beyond(self.low) & (size == self.low)) | (self.high <= self.low)
 
-    def following(self, size: Array, line: Line, shrink: Array, boldness: Array) -> Array:
-        """Shorter or longer until both ends are known, and then between them."""
+    def following(self, size: Array, line: Line, shrink: Array, expansion: Array) -> Array:
+        """Return the next step size: shorter or longer until both ends are known, then between."""
         low, high = self
-        shorter = size * jnp.where(line.is_finite & (shrink > 0), shrink, boldness**-2)
-        growth = jnp.where(line.ratio > 0, jnp.minimum(1 / line.ratio, boldness**3), boldness**3)
-        between = jnp.where(self.has_room_above(low), jnp.sqrt(low) * jnp.sqrt(high), low)
+        shorter = size * jnp.where(line.is_finite & (shrink > 0), shrink, expansion**-2)
+        growth = jnp.where(line.ratio > 0, jnp.minimum(1 / line.ratio, expansion**3), expansion**3)
+        between = jnp.where(self.extends_beyond(low), jnp.sqrt(low) * jnp.sqrt(high), low)
         return jnp.where(low == 0, shorter, jnp.where(high == jnp.inf, size * growth, between))

@@ -15,8 +15,10 @@ from aim_jax._base.flat import num_reals
 from aim_jax._base.trees import Tree
 from aim_jax.inertia import Term, Trajectory
 
-LOPSIDED = 0.03  # the gradient-weighted size of the parameters, as a share of their mean size
-BRANCH_ABOVE = 160  # unknowns
+# Parameters are badly scaled if their gradient-weighted size is below this share of their mean
+# size.
+LOPSIDED = 0.03
+BRANCH_ABOVE = 160  # above this many unknowns, the fallback is computed only when it is needed
 FIRST_RELATIVE_STEP = 0.2  # a whole unit would land a parameter on zero
 
 NAMED_TERMS: dict[str, Term] = {
@@ -31,6 +33,7 @@ NAMED_TERMS: dict[str, Term] = {
 
 
 def resolve_term(term: str | Term) -> Term:
+    """Return the term with this name, or the term itself."""
     if isinstance(term, Term):
         return term
     if not isinstance(term, str):
@@ -48,6 +51,8 @@ def resolve_term(term: str | Term) -> Term:
 
 
 class Memory(NamedTuple):
+    """What the direction keeps from step to step. Users store it, so its fields must not change."""
+
     term: Any  # the term's own state
     is_stale: Array  # follow the gradient, and make the term forget once that has moved us
     in_own_units: Array  # whether that gradient was measured in each parameter's own size
@@ -65,7 +70,7 @@ def _squared_units(params: Tree, in_own_units: Array) -> Tree:
 
 
 def _fallback(term: Term, params: Tree, vector: Tree, is_second_try: Array) -> tuple[Tree, Array]:
-    """The gradient, and whether it is in each parameter's own units.
+    """Return a gradient direction, and whether it is scaled by each parameter's squared size.
 
     When the gradient lies mostly along parameters that are far smaller than the rest, their
     rounding swamps a plain gradient step, and relative changes are the better measure.
@@ -83,9 +88,10 @@ def _fallback(term: Term, params: Tree, vector: Tree, is_second_try: Array) -> t
 def next_direction(
     term: Term, memory: Memory, trajectory: Trajectory, vector: Tree, moved: Array, failed: Array
 ) -> tuple[Tree, Memory, Array]:
-    """A gradient-like direction, the new memory, and the number of Hessian products used.
+    """Return a direction to step against, the new memory, and the Hessian products used.
 
-    `moved` says that a step was just taken, and `failed` that the last direction led nowhere.
+    `vector` is the gradient, or what an optax chain has made of it. `moved` says that a step was
+    just taken, and `failed` that the last direction led nowhere.
     """
     metric = _squared_units(trajectory.params, memory.in_own_units)
     trajectory = dataclasses.replace(trajectory, restart=moved & memory.is_stale, _metric=metric)

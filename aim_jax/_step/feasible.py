@@ -19,28 +19,28 @@ from aim_jax._base.flat import flatten
 from aim_jax._base.trees import Tree
 from aim_jax._step.trial import Cut, Point, trial_params
 
-LANDING_ULPS = 4  # past the bound, so that clipping lands exactly on it
+LANDING_ULPS = 4  # a step aims this far past an edge, so that clipping lands exactly on it
 
 
 class Limits(NamedTuple):
-    """Of one leaf, in its shape."""
+    """The bounds and the L1 weights of one leaf, in its shape."""
 
     lower: Array
     upper: Array
     l1: Array | None
 
     def clip(self, x: Array) -> Array:
-        """Unlike that of `jnp.clip`, its derivative on a bound is 1."""
+        """Return `x` clipped to the bounds. Unlike `jnp.clip`, its derivative on a bound is 1."""
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
     def inside(self, x: Array, inset: Array) -> Array:
-        """Each entry that lies on a bound, moved in by `inset`."""
+        """Return `x` with each entry that lies on a bound moved inward by `inset`."""
         shift = jnp.where(x <= self.lower, inset, jnp.where(x >= self.upper, -inset, 0))
-        room = (self.upper - self.lower) / 2
-        return x + lax.stop_gradient(jnp.clip(shift, -room, room)).astype(x.dtype)
+        half_width = (self.upper - self.lower) / 2
+        return x + lax.stop_gradient(jnp.clip(shift, -half_width, half_width)).astype(x.dtype)
 
     def orthant(self, x: Array) -> "Limits":
-        """The box in which a step from `x` stays."""
+        """Return the box in which a step from `x` stays, which ends at zero under an L1 weight."""
         if self.l1 is None:
             return self
         lower = jnp.where((x > 0) & (self.l1 > 0), jnp.maximum(self.lower, 0), self.lower)
@@ -48,7 +48,7 @@ class Limits(NamedTuple):
         return Limits(lower, upper, self.l1)
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
-        """Of the box and the L1 term together, to the left and to the right of `x`."""
+        """Return the slopes of the box and the L1 term, to the left and to the right of `x`."""
         l1 = jnp.zeros_like(trees.widen(x)) if self.l1 is None else self.l1
         left = jnp.where(x <= self.lower, -jnp.inf, jnp.where(x > 0, l1, -l1))
         return left, jnp.where(x >= self.upper, jnp.inf, jnp.where(x < 0, -l1, l1))
@@ -57,41 +57,44 @@ class Limits(NamedTuple):
         return operator.lt(*self.slopes(x))
 
     def working(self, grad: Array, x: Array) -> Array:
-        """The least subgradient, which is zero in held entries."""
+        """Return the subgradient of least norm, which is zero in held entries."""
         left, right = self.slopes(x)
         # Compared, not added, for the gradient may be infinite on a bound.
         rest = jnp.where(jnp.isnan(grad), grad, 0)
         return jnp.where(grad > -left, grad + left, jnp.where(grad < -right, grad + right, rest))
 
     def facing(self, grad: Array, x: Array, direction: Array) -> Array:
-        """The gradient on the side that a step against `direction` takes."""
+        """Return the one-sided gradient on the side that a step against `direction` takes."""
         left, right = self.slopes(x)
         slope = jnp.where(direction > 0, left, right)
         is_still = jnp.isinf(slope) | (direction == 0) & (left < right)
         return jnp.where(is_still, 0, grad + slope)
 
-    def room(self, x: Array, direction: Array) -> Array:
-        """The step size at which the first entry reaches an edge."""
+    def step_to_edge(self, x: Array, direction: Array) -> Array:
+        """Return the step size against `direction` at which the first entry reaches an edge."""
         lower, upper, _ = self.orthant(x)
         sizes = trees.sub(x, jnp.where(direction > 0, lower, upper)) / direction
         return jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
 
 
 class Feasible(NamedTuple):
-    limits: tuple[Limits | None, ...]  # for each leaf of the parameters
+    """The limits of all the parameters. Most methods apply those of `Limits` to each leaf."""
+
+    limits: tuple[Limits | None, ...]  # one for each leaf of the parameters
 
     def _map(self, function: Callable[..., Array], tree: Tree, *others: Tree) -> Tree:
-        """Leaves without limits stay as they are in `tree`."""
+        """Apply `function(limits, leaf, *others)` to each leaf of `tree` that has limits."""
         leaves, structure = jax.tree.flatten(tree)
         rows = zip(self.limits, leaves, *map(jax.tree.leaves, others), strict=True)
         return jax.tree.unflatten(structure, (x[1] if x[0] is None else function(*x) for x in rows))
 
     def _each(self, function: Callable[..., Array], *given: Tree) -> list[Array]:
+        """Return `function(limits, *leaves)` for each leaf that has limits, as a list."""
         rows = zip(self.limits, *map(jax.tree.leaves, given), strict=True)
         return [function(*row) for row in rows if row[0] is not None]
 
     def joined(self, leaves: list[Array]) -> "Feasible":
-        """For these real leaves as one vector."""
+        """Return the limits for these real leaves when they are flattened into one vector."""
 
         def side(index: int, absent: float) -> Array:
             given = (None if own is None else own[index] for own in self.limits)
@@ -120,14 +123,16 @@ class Feasible(NamedTuple):
         return self._map(Limits.inside, params, inset)
 
     def clip_step(self, params: Tree, target: Tree) -> Tree:
+        """Return `target` clipped to the box in which a step from `params` stays."""
         return self._map(lambda own, new, x: own.orthant(x).clip(new), target, params)
 
     def penalty(self, params: Tree) -> Any:
+        """Return the L1 term."""
         terms = self._each(lambda own, x: None if own.l1 is None else (own.l1, x), params)  # type: ignore[arg-type, return-value]
         return sum(trees.extent(*pair) for pair in terms if pair is not None)
 
     def point(self, smooth: Point) -> Point:
-        """From the smooth part alone, the whole objective and its working gradient."""
+        """Return the `smooth` point with the L1 term added, and the least subgradient as `grad`."""
         params = smooth.params
         value = smooth.value + jnp.asarray(self.penalty(params)).astype(smooth.value.dtype)
         # A fixed entry's slope is never used, so it must not spoil the others by being NaN.
@@ -142,13 +147,13 @@ class Feasible(NamedTuple):
         return left, self._map(lambda own, _, x: own.slopes(x)[1], zeros, params)
 
     def gaps(self, params: Tree) -> tuple[Tree, Tree]:
-        """How far one step may move each entry down, and up."""
+        """Return how far one step may move each entry down, and how far up."""
         far = jax.tree.map(lambda x: jnp.full_like(x.real, jnp.inf), trees.widen(params))
         down = self._map(lambda own, _, x: trees.sub(x, own.orthant(x).lower), far, params)
         return down, self._map(lambda own, _, x: trees.sub(own.orthant(x).upper, x), far, params)
 
     def zero_at_edges(self, vector: Tree, params: Tree, unless: Tree) -> Tree:
-        """An entry at an edge keeps its value only where `unless` is not zero."""
+        """Return `vector` with zeros at the edges, except where `unless` is not zero."""
         return self._map(
             lambda own, v, x, other: jnp.where(own.is_edge(x) & (other == 0), 0, v),
             vector,
@@ -157,7 +162,7 @@ class Feasible(NamedTuple):
         )
 
     def restrict(self, direction: Tree, point: Point) -> Tree:
-        """An entry may leave an edge only on the side on which the objective falls."""
+        """Return `direction` with zeros where it would leave an edge on a side that rises."""
         agrees = self._map(lambda _, d, g: jnp.sign(d) == jnp.sign(g), direction, point.grad)
         return self.zero_at_edges(direction, point.params, agrees)
 
@@ -165,20 +170,20 @@ class Feasible(NamedTuple):
         grad = self._map(Limits.facing, point.smooth_grad, point.params, direction)
         return point._replace(grad=grad)
 
-    def room(self, params: Tree, direction: Tree) -> Array:
+    def step_to_edge(self, params: Tree, direction: Tree) -> Array:
         dtype = trees.scalar_dtype(params)
-        sizes = (x.astype(dtype) for x in self._each(Limits.room, params, direction))
+        sizes = (x.astype(dtype) for x in self._each(Limits.step_to_edge, params, direction))
         return functools.reduce(jnp.minimum, sizes) * (1 + LANDING_ULPS * trees.epsilon(params))
 
     def cut(self, start: Point, step_size: Array, direction: Tree) -> Cut:
-        """`start` is `facing` the direction."""
+        """Return what clipping does to a step. `start` must be `facing` the direction."""
         target = trial_params(start.params, step_size, direction)
         lost = trees.dot(trees.sub(self.clip_step(start.params, target), target), start.grad)
         share = jnp.where(lost == 0, 1, 1 - lost / (step_size * trees.dot(direction, start.grad)))
-        return Cut(share, self.room(start.params, direction))
+        return Cut(share, self.step_to_edge(start.params, direction))
 
     def update(self, params: Tree, target: Tree) -> Tree:
-        """`target - params`, such that the rounded sum of the two lies in the box."""
+        """Return `target - params`, adjusted so that adding it to `params` stays in the box."""
 
         def nudge(own: Limits, step: Array, x: Array) -> Array:
             landed = trees.round_like(trees.add_scaled(x, 1, step), x)
@@ -190,9 +195,9 @@ class Feasible(NamedTuple):
         return self._map(nudge, trees.round_like(trees.sub(target, params), params), params)
 
     def pinned(self, params: Tree, answer: Point) -> tuple[Tree, Any]:
-        """Near an answer, entries at an edge follow it, and the L1 term is linear.
+        """Return the parameters and the L1 term near an `answer`, in a form to differentiate.
 
-        Returns those parameters and that term, to be differentiated.
+        Entries at an edge follow that edge, and the L1 term is linear.
         """
 
         def place(own: Limits, x: Array, at: Array, grad: Array) -> Array:
@@ -208,7 +213,7 @@ class Feasible(NamedTuple):
 
 
 def feasible_set(sides: Any, params: Tree) -> Feasible | None:
-    """`sides` has a triple (lower, upper, l1) for each leaf, as `_base.prefixes` lays them out."""
+    """Return the limits from a `(lower, upper, l1)` for each leaf, or None if all are None."""
 
     def limits(side: Any, leaf: Array) -> Limits | None:
         if all(x is None for x in side):

@@ -1,4 +1,4 @@
-"""The line search, as one pure transition: judge a trial and name the next step size."""
+"""The line search, as one pure function that judges a trial and chooses the next step size."""
 
 import dataclasses
 from typing import NamedTuple
@@ -19,8 +19,8 @@ from aim_jax._step.trial import Cut, Point, measure
 DEFAULT_ETA = 0.9  # Algorithm 1
 DEFAULT_MAX_TRIALS = 50  # enough to cross the whole range of float64 and come back
 CUT_SHORT = 0.5  # with less of a step than this left by the box, a longer one is no better
-NOISE_FADE = 0.9  # with each search, in case a bump was taken for noise
-MAX_DOUBLINGS = 11  # of the boldness, whose cube must stay far inside float32
+NOISE_FADE = 0.9  # the learnt noise fades by this with each search, in case it was a real bump
+MAX_DOUBLINGS = 11  # the expansion's cube must stay far inside float32's range
 
 
 @jax.tree_util.register_dataclass
@@ -54,31 +54,36 @@ def checked_settings(
 
 
 class Search(NamedTuple):
+    """The progress of one line search."""
+
     step_size: Array  # the next one to try
     bracket: Bracket
     num_trials: Array
-    noise: Array  # in the value, as far as trials have shown it
+    noise: Array  # the noise in the value, as far as trials have shown it
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
+    """The result of judging one trial."""
+
     accepted: Array
     failed: Array
     search: Search  # once accepted or failed, the start of the next search
-    grain: Array  # how much the value changes when the parameters are rounded
+    rounding_cost: Array  # how much the value changes when the parameters are rounded
     ulps: Array  # about how many such roundings the start is from the minimum along the line
     descent: Array  # the drop that the slope promised
     gain: Array  # the drop, as a share of that
 
 
 def begin(step_size: Array, noise: ArrayLike = 0) -> Search:
+    """Return a new search that tries `step_size` first."""
     zero = jnp.zeros_like(step_size)
     return Search(step_size, Bracket(zero, zero + jnp.inf), jnp.zeros((), jnp.int32), zero + noise)
 
 
 def _within_box(ruling: Ruling, size: Array, cut: Cut) -> Ruling:
-    """Step sizes follow the step as it was taken."""
+    """Adjust a ruling for a step that the box has clipped, so that it follows the real step."""
     share = jnp.where(cut.share > 0, jnp.minimum(cut.share / CUT_SHORT, 1), 1)
-    is_short = ruling.is_short & (cut.share >= CUT_SHORT) & (size != cut.room)
+    is_short = ruling.is_short & (cut.share >= CUT_SHORT) & (size != cut.step_to_edge)
     return ruling._replace(is_short=is_short, shrink=share * ruling.shrink)
 
 
@@ -92,29 +97,36 @@ def judge(
     is_newton: ArrayLike = False,
     cut: Cut | None = None,
     promised: Array | None = None,
-) -> Verdict:
-    """Judge the trial at `search.step_size`.
+) -> Decision:
+    """Accept or reject the trial at `search.step_size`, and choose the next step size.
 
-    `peak_value` is the largest |f| accepted so far. A Newton step has a
-    length of its own, so the unit rule judges it whatever the settings. A trial that has been
-    moved off its line is held to the drop that was `promised` before, if that is above zero.
+    Args:
+        settings, search: the rule to apply, and the search so far.
+        start, trial: the two ends of the step.
+        peak_value: the largest |f| accepted so far.
+        first_sizes: the first magnitude of each parameter, as in `rounding.spacing`.
+        is_newton: the step has a length of its own, so the unit rule judges it whatever the
+            settings.
+        cut: what the box did to the step, if there is a box.
+        promised: if above zero, the trial has been corrected off its line, and is held to this
+            drop, which the slope predicted before.
     """
     size, dtype, num_trials = search.step_size, search.step_size.dtype, search.num_trials + 1
     line = measure(start, trial, size, settings.acceptance)
     if promised is not None:
         ratio = jnp.maximum(2 - 2 * line.drop / promised, FLAT_RATIO)  # that of a parabola
         line = trees.where(promised > 0, line._replace(descent=promised, ratio=ratio), line)
-    eps, grain = (
+    eps, rounding_cost = (
         rounding.value_epsilon(start, trial),
-        rounding.grain(start, first_sizes, peak_value),
+        rounding.rounding_cost(start, first_sizes, peak_value),
     )
-    noise = rounding.estimated_noise(start, line, eps, grain, peak_value) + search.noise
-    boldness = (2 << jnp.minimum(search.num_trials, MAX_DOUBLINGS)).astype(dtype)
+    noise = rounding.estimated_noise(start, line, eps, rounding_cost, peak_value) + search.noise
+    expansion = (2 << jnp.minimum(search.num_trials, MAX_DOUBLINGS)).astype(dtype)
     eta = jnp.asarray(settings.eta).astype(dtype)
-    ruling = RULES[settings.rule](line, size, eta, noise, boldness)
+    ruling = RULES[settings.rule](line, size, eta, noise, expansion)
     if settings.rule != "unit" and is_newton is not False:
-        ruling = trees.where(is_newton, RULES["unit"](line, size, eta, noise, boldness), ruling)
-    # A lengthened step that finds no slope at all has leapt over something, onto a flat.
+        ruling = trees.where(is_newton, RULES["unit"](line, size, eta, noise, expansion), ruling)
+    # A lengthened step that finds no slope at all has jumped over something, onto a plateau.
     has_leapt = (search.bracket.low > 0) & is_on_a_flat(line, eps)
     ruling = ruling._replace(is_good=ruling.is_good & ~has_leapt)
 
@@ -123,36 +135,42 @@ def judge(
         ruling = _within_box(ruling, size, cut)
         if settings.rule != "unit":
             ruling = ruling._replace(carried=jnp.where(cut.share < CUT_SHORT, size, ruling.carried))
-    wants_more = ruling.is_short & search.bracket.has_room_above(size) & ~is_last
+    wants_more = ruling.is_short & search.bracket.extends_beyond(size) & ~is_last
     accepted = line.is_finite & is_visible & ruling.is_good & ~wants_more
 
     # The longer steps that noise may have spoilt deserve another try.
-    is_jolt = (search.bracket.high < jnp.inf) & rounding.is_jolt(line, noise, eps, peak_value)
-    too_long = ~line.is_finite | (is_visible & ~ruling.is_good & ~is_jolt)
+    is_noise_spike = (search.bracket.high < jnp.inf) & rounding.is_noise_spike(
+        line, noise, eps, peak_value
+    )
+    too_long = ~line.is_finite | (is_visible & ~ruling.is_good & ~is_noise_spike)
     if cut is not None:
         too_long |= ~is_visible & (cut.share < CUT_SHORT)
 
-    def bracket_after(is_jolt: Array, too_long: Array) -> Bracket:
-        high = jnp.where(is_jolt, jnp.inf, search.bracket.high)
+    def bracket_after(is_noise_spike: Array, too_long: Array) -> Bracket:
+        high = jnp.where(is_noise_spike, jnp.inf, search.bracket.high)
         return Bracket(search.bracket.low, high).after(size, too_long)
 
-    is_spent = bracket_after(is_jolt, too_long).is_spent(size) | is_last
+    is_exhausted = bracket_after(is_noise_spike, too_long).is_exhausted(size) | is_last
     if not settings.is_thorough:
-        is_spent |= too_long & line.is_finite & (line.descent <= grain) & (num_trials > 2)
+        is_exhausted |= (
+            too_long & line.is_finite & (line.descent <= rounding_cost) & (num_trials > 2)
+        )
 
-    bracket = bracket_after(is_jolt, too_long)
-    shown = jnp.where(is_jolt, rounding.VALUE_ULPS * -line.drop, search.noise)
+    bracket = bracket_after(is_noise_spike, too_long)
+    shown = jnp.where(is_noise_spike, rounding.VALUE_ULPS * -line.drop, search.noise)
     largest = float(jnp.finfo(dtype).max)
-    following = jnp.minimum(bracket.following(size, line, ruling.shrink, boldness), largest)
+    following = jnp.minimum(bracket.following(size, line, ruling.shrink, expansion), largest)
     if cut is not None:
         # Backing off stops at the first edge, or an entry would only ever creep towards it.
-        is_passed = too_long & (following < cut.room) & (cut.room < size)
-        following = jnp.where(is_passed, cut.room, following)
+        is_passed = too_long & (following < cut.step_to_edge) & (cut.step_to_edge < size)
+        following = jnp.where(is_passed, cut.step_to_edge, following)
     search = trees.where(
-        accepted | is_spent,
+        accepted | is_exhausted,
         begin(jnp.where(accepted, jnp.minimum(ruling.carried, largest), 1), NOISE_FADE * shown),
         Search(following, bracket, num_trials, shown),
     )
-    ulps = line.descent / (grain * jnp.maximum(line.ratio, eps))
+    ulps = line.descent / (rounding_cost * jnp.maximum(line.ratio, eps))
     gain = jnp.where(abs(line.drop) > noise, line.drop / line.descent, 1 - line.ratio / 2)
-    return Verdict(accepted, is_spent & ~accepted, search, grain, ulps, line.descent, gain)
+    return Decision(
+        accepted, is_exhausted & ~accepted, search, rounding_cost, ulps, line.descent, gain
+    )

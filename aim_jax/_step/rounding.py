@@ -14,13 +14,15 @@ UNDERFLOW_TERMS = 64  # a sum within this many of the least float has lost terms
 
 
 def value_epsilon(*points: Point) -> float:
+    """Return the machine epsilon of the coarsest value or gradient among these points."""
     return trees.epsilon([(point.value, point.grad) for point in points])
 
 
 def spacing(params: Tree, first_sizes: Tree = None) -> Tree:
-    """About the spacing of floats at each entry.
+    """Return about the distance between neighbouring floats at each entry.
 
-    Zero has no size to take roundings of, so an entry on its way there recalls its first size.
+    An entry that tends to zero would have no least spacing. With `first_sizes`, it has at least
+    eps^2 times its first size.
     """
 
     def at(x: Array, first: Array | None = None) -> Array:
@@ -32,11 +34,11 @@ def spacing(params: Tree, first_sizes: Tree = None) -> Tree:
     )
 
 
-def grain(point: Point, first_sizes: Tree, peak_value: Array) -> Array:
-    """How much the value changes, to first order, when the parameters are rounded.
+def rounding_cost(point: Point, first_sizes: Tree, peak_value: Array) -> Array:
+    """Return how much the value changes, to first order, when the parameters are rounded.
 
-    First sizes count only as far as the value is on its way to zero too. An amplitude may shrink
-    by fifty orders and matter as much as ever. `peak_value` is the largest |f| accepted so far.
+    First sizes count only as far as the value tends to zero too, since an amplitude may shrink by
+    fifty orders and matter as much as ever. `peak_value` is the largest |f| accepted so far.
     """
     own = trees.extent(point.grad, spacing(point.params))
     if first_sizes is None:
@@ -45,11 +47,16 @@ def grain(point: Point, first_sizes: Tree, peak_value: Array) -> Array:
     return jnp.minimum(recalled, own + value_epsilon(point) ** 2 * peak_value)
 
 
-def estimated_noise(start: Point, line: Line, eps: float, grain: Array, peak_value: Array) -> Array:
-    """`peak_value` is the largest |f| accepted so far."""
-    size = abs(start.value).astype(grain.dtype)
+def estimated_noise(
+    start: Point, line: Line, eps: float, rounding_cost: Array, peak_value: Array
+) -> Array:
+    """Return the noise in the value at `start`, including that from cancelling terms.
+
+    `peak_value` is the largest |f| accepted so far.
+    """
+    size = abs(start.value).astype(rounding_cost.dtype)
     # A value near zero may be the difference of terms as large as x'Hx, and carry their error.
-    reach = grain / trees.epsilon(start.params)
+    reach = rounding_cost / trees.epsilon(start.params)
     gain = line.descent / jnp.minimum(abs(line.ratio), 2)  # about g'H^-1 g
     cancelled = eps * reach * (reach / gain)
     # But such a difference is a multiple of that error, and far below the values seen before.
@@ -57,17 +64,21 @@ def estimated_noise(start: Point, line: Line, eps: float, grain: Array, peak_val
     return VALUE_ULPS * eps * size + jnp.fmin(cancelled, plausible)
 
 
-def is_jolt(line: Line, noise: Array, eps: float, peak_value: Array) -> Array:
-    """On a step so short that the slope hardly changes, a rise far beyond that slope is noise."""
+def is_noise_spike(line: Line, noise: Array, eps: float, peak_value: Array) -> Array:
+    """Return whether the value rose far more than the slope explains, on a very short step.
+
+    The slope hardly changes on such a step, so the rise must be noise.
+    """
     rise, is_straight = -line.drop, (line.descent > 0) & (abs(line.ratio) < FLAT_RATIO)
     is_beyond = rise > jnp.maximum(VALUE_ULPS * line.descent, noise)
     return is_straight & is_beyond & (rise <= eps**0.5 * peak_value)
 
 
 def noise_at_minimum(value: Array, eps: float, rounding_cost: Array) -> Array:
-    """Where the gradient vanishes, the parameters' rounding costs E = sum H_ii (eps x_i)^2.
+    """Return the noise in the value where the gradient vanishes.
 
-    The terms inside a sum of squares are rounded as much, which moves it by about sqrt(E f).
+    There, rounding the parameters costs E = sum H_ii (eps x_i)^2. The terms inside a sum of squares
+    are rounded as much, which moves the value by about sqrt(E f).
     """
     size = abs(value).astype(rounding_cost.dtype)
     cross = jnp.sqrt(rounding_cost) * jnp.sqrt(size) / 4
@@ -75,7 +86,7 @@ def noise_at_minimum(value: Array, eps: float, rounding_cost: Array) -> Array:
 
 
 def has_underflowed(point: Point, scale: Array) -> Array:
-    """The value is zero for want of range: it never stood far above the least float.
+    """Return whether the value is zero only because it never stood far above the least float.
 
     `scale` is the most that it has been, or would be with the parameters changed by their sizes.
     """

@@ -1,7 +1,7 @@
 """The rules that judge a trial: the paper's Algorithm 1, and the unit rule.
 
-`noise` is how far rounding may move the value. `boldness` doubles with each trial of a search,
-so that any scale is found in a few.
+`noise` is how far rounding may move the value. `expansion` doubles with each trial of a search, so
+that a step size of any scale is found in a few trials.
 """
 
 from typing import NamedTuple
@@ -25,24 +25,24 @@ class Ruling(NamedTuple):
     carried: Array  # the step size that starts the next search, if good
 
 
-def paper_rule(line: Line, step_size: Array, eta: Array, noise: Array, boldness: Array) -> Ruling:
+def paper_rule(line: Line, step_size: Array, eta: Array, noise: Array, expansion: Array) -> Ruling:
     """Algorithm 1. It assumes convexity, so here the value must also not have risen."""
     ratio = line.ratio
     is_good = (ratio <= eta) & (line.drop >= -noise)
-    shrink = jnp.where(ratio > eta, jnp.minimum(1, 1 / ratio) / PAPER_SHRINK, 1 / boldness)
+    shrink = jnp.where(ratio > eta, jnp.minimum(1, 1 / ratio) / PAPER_SHRINK, 1 / expansion)
     growth = 2 / (jnp.maximum(ratio, 0) + PAPER_RATIO_FLOOR)
     carried = step_size * jnp.where(ratio < PAPER_GROW_BELOW, growth, 1)
     return Ruling(is_good, jnp.asarray(False), shrink, carried)
 
 
-def unit_rule(line: Line, step_size: Array, eta: Array, noise: Array, boldness: Array) -> Ruling:
+def unit_rule(line: Line, step_size: Array, eta: Array, noise: Array, expansion: Array) -> Ruling:
     """The paper's descent lemma itself, or its trapezoid form when the values cannot show it."""
     required = (1 - eta) * line.descent
     is_lost = ((required <= noise) & (line.drop >= -noise)) | (line.drop == 0)
     is_good = jnp.where(is_lost, line.ratio <= 2 * eta, line.drop >= required)
-    shrink = jnp.where(is_lost, 1 / line.ratio, _interpolate(line, boldness**-5))
+    shrink = jnp.where(is_lost, 1 / line.ratio, _interpolate(line, expansion**-5))
     is_short = line.ratio < FLAT_RATIO
-    return Ruling(is_good, is_short, jnp.fmin(shrink, 1 / boldness), jnp.ones_like(step_size))
+    return Ruling(is_good, is_short, jnp.fmin(shrink, 1 / expansion), jnp.ones_like(step_size))
 
 
 def _interpolate(line: Line, least: Array) -> Array:
@@ -58,7 +58,11 @@ def _interpolate(line: Line, least: Array) -> Array:
 
 
 def is_on_a_flat(line: Line, eps: float) -> Array:
-    """The slope has vanished, but not as at the bottom of a parabola, where f drops by half."""
+    """Return whether the step ended on a plateau.
+
+    The slope has vanished there, but f fell by more than the first slope predicted. At the bottom
+    of a parabola, it would have fallen by half of that.
+    """
     return (abs(line.ratio - 1) < eps**0.5) & (line.drop > line.descent)
 
 

@@ -11,26 +11,28 @@ from aim_jax._base.trees import Tree
 
 
 class Point(NamedTuple):
+    """The objective's value and gradient at some parameters."""
+
     params: Tree
     value: Array
     grad: Tree  # conjugated if complex, and at least float32
     # With bounds or an L1 term, `value` and `grad` include them, and this is the rest's gradient.
     smooth_grad: Tree = None
 
-    def curved(self) -> Tree:
-        """The gradient whose changes show the curvature."""
+    def smooth_gradient(self) -> Tree:
+        """Return the gradient without the box and the L1 term, whose changes show the curvature."""
         return self.grad if self.smooth_grad is None else self.smooth_grad
 
 
 class Cut(NamedTuple):
     """What clipping to the box has done to a trial."""
 
-    share: Array  # that is left of the drop that the slope promised
-    room: Array  # the step size that just reaches the first edge
+    share: Array  # the share that is left of the drop that the slope predicted
+    step_to_edge: Array  # the step size that just reaches the first edge
 
 
 class Line(NamedTuple):
-    """With s the step to the trial and y the change in the gradient."""
+    """The measurements along a step s, over which the gradient changes by y."""
 
     descent: Array  # -s.g, the drop that the slope promised
     drop: Array  # f - f+
@@ -44,7 +46,8 @@ def trial_params(params: Tree, step_size: Array, direction: Tree) -> Tree:
 
 
 def grad_change(start: Point, end: Point) -> Tree:
-    change = trees.sub(end.curved(), start.curved())
+    """Return y, the change in the smooth gradient from `start` to `end`."""
+    change = trees.sub(end.smooth_gradient(), start.smooth_gradient())
     if start.smooth_grad is None:
         return change
     # On a bound that holds, the gradient may be infinite, as that of a square root is.
@@ -56,7 +59,8 @@ def grad_change(start: Point, end: Point) -> Tree:
 
 
 def measure(start: Point, trial: Point, step_size: Array, acceptance: str) -> Line:
-    # The step as rounded, not as intended: near the end the two have little in common.
+    """Return the measurements along the step from `start` to `trial`."""
+    # Use the step as it was rounded. Near the end, that has little in common with the one intended.
     step = trees.sub(trial.params, start.params)
     descent = -trees.dot(step, start.grad)
     curvature = trees.dot(step, grad_change(start, trial))

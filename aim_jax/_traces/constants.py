@@ -23,9 +23,11 @@ ROOTS = frozenset({"pow", "sqrt", "rsqrt", "cbrt", "log"})  # not smooth where t
 
 @dataclasses.dataclass(frozen=True)
 class _Varying:
+    """A value that depends on the parameters, except in the entries that are pinned."""
+
     value: Array
-    is_pinned: Any = False  # for each entry, or False for all
-    may_be_infinite: bool = False  # where it is pinned
+    is_pinned: Any = False  # a flag for each entry, or False for all
+    may_be_infinite: bool = False  # whether a pinned entry may be infinite
 
 
 def _value(x: Any) -> Any:
@@ -37,7 +39,7 @@ def _pinned(x: Any) -> Any:
 
 
 def _join(combine: Callable[..., Any], decisive: bool, flags: Sequence[Any]) -> Any:
-    """Flags that are known now add nothing to the trace."""
+    """Combine flags with `and` or `or`. Python's own booleans add nothing to the trace."""
     if any(flag is decisive for flag in flags):
         return decisive
     unknown = [flag for flag in flags if not isinstance(flag, bool)]
@@ -49,6 +51,7 @@ _any = functools.partial(_join, operator.or_, True)
 
 
 def _pinned_at(x: Any, *sizes: float) -> Any:
+    """Return where `x` is pinned with one of these magnitudes."""
     value = _value(x)
     if _pinned(x) is False or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return False
@@ -58,6 +61,7 @@ def _pinned_at(x: Any, *sizes: float) -> Any:
 
 
 def _pinned_output(eqn: Any, given: list[Any]) -> Any:
+    """Return where an equation's output is pinned, from where its inputs are."""
     name, flags = eqn.primitive.name, list(map(_pinned, given))
     if all(flag is False for flag in flags):
         return False
@@ -79,6 +83,7 @@ def _pinned_output(eqn: Any, given: list[Any]) -> Any:
 
 
 def _apply(bind: Callable[..., Any], eqn: Any, given: list[Any]) -> list[Any]:
+    """Apply one equation, and cut off the derivative wherever it is pinned at a singularity."""
     if not any(isinstance(x, _Varying) for x in given):
         return bind(eqn, given)
     name, values, is_pinned = (
@@ -107,9 +112,10 @@ def _apply(bind: Callable[..., Any], eqn: Any, given: list[Any]) -> list[Any]:
 def follow(
     traced: Any, inputs: Sequence[Any], moving: range, bind: Callable[..., Any] = internals.bind
 ) -> tuple[list[Any], list[Any]]:
-    """The outputs, with no derivative where a datum pins them at a pole, and where each is pinned.
+    """Evaluate a jaxpr, and return its outputs and where each is pinned.
 
-    `moving` are the positions of the parameters among the inputs. Loops and branches are opaque.
+    The outputs have no derivative where a datum pins them at a pole. `moving` are the positions of
+    the parameters among the inputs. Loops and branches are not entered.
     """
     marked = [_Varying(x) if index in moving else x for index, x in enumerate(inputs)]
     outputs = jaxprs.interpret(traced, marked, functools.partial(_apply, bind))

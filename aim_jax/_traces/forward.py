@@ -28,7 +28,10 @@ def has_reverse_mode(function: _Function, inputs: list[Any], num_params: int) ->
 
 
 def by_forward_mode(function: _Function) -> _Function:
-    """The same function, whose derivative is a Jacobian built column by column."""
+    """Return `function` with a custom derivative that builds its Jacobian column by column.
+
+    Reverse mode can transpose that, although it cannot go through the function itself.
+    """
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:

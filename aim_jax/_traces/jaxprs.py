@@ -16,7 +16,7 @@ _known: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
 def replay(jaxpr: Any, inputs: Sequence[Any], apply: Callable[..., list[Any]]) -> list[Any]:
-    """Evaluate with `apply(eqn, inputs)`. The constants come first among the inputs."""
+    """Evaluate a jaxpr with `apply(eqn, inputs)`. Its constants come first among the inputs."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(var: Any) -> Any:
@@ -38,6 +38,7 @@ def interpret(traced: Any, inputs: Sequence[Any], apply: Callable[..., list[Any]
 
 
 def contains(jaxpr: Any, is_sought: Callable[[Any], Any]) -> bool:
+    """Return whether `is_sought` holds for any equation, at any depth."""
     return any(
         is_sought(eqn) or any(contains(inner, is_sought) for inner in internals.inner_jaxprs(eqn))
         for eqn in jaxpr.eqns
@@ -45,12 +46,13 @@ def contains(jaxpr: Any, is_sought: Callable[[Any], Any]) -> bool:
 
 
 def forget_copies(traced: Any) -> bool:
-    """`internals.forget_copy` for all that a closed jaxpr has read. Says whether there was any."""
+    """Apply `internals.forget_copy` to a closed jaxpr's constants, and say if any had a copy."""
     literals = [x.val for eqn in traced.eqns for x in eqn.invars if isinstance(x, core.Literal)]
     return any(list(map(internals.forget_copy, [*traced.consts, *literals])))
 
 
 def of_value(value: Any) -> Hashable:
+    """Return a hashable key that is equal only for equal values. It looks inside jaxprs."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         consts = of_value(tuple(getattr(value, "consts", ())))
         return fingerprint(getattr(value, "jaxpr", value)), consts
@@ -75,14 +77,14 @@ def _is_inexact(array: Any) -> bool:
 
 
 def is_number(var: Any) -> bool:
-    """A float written into the trace."""
+    """Return whether this is a float literal in the trace."""
     return isinstance(var, core.Literal) and np.ndim(var.val) == 0 and _is_inexact(var.val)
 
 
 def fingerprint(jaxpr: Any, with_numbers: bool = True) -> Hashable:
-    """Equal only for traces that compute the same values from their inputs and constants.
+    """Return a key that is equal only for traces that compute the same from their inputs.
 
-    Without `with_numbers`, they may differ in the floats of their outermost equations.
+    Without `with_numbers`, they may differ in the float literals of their outermost equations.
     """
     if with_numbers and jaxpr in _known:
         return _known[jaxpr]
@@ -106,7 +108,7 @@ def fingerprint(jaxpr: Any, with_numbers: bool = True) -> Hashable:
 
 
 class Cost(NamedTuple):
-    """Of the part of a function that differs from lane to lane."""
+    """The work and the memory of the part of a function that differs from problem to problem."""
 
     operations: int
     total_bytes: int
@@ -114,7 +116,10 @@ class Cost(NamedTuple):
 
 
 def cost(jaxpr: Any, varies: Sequence[bool] | None = None) -> Cost:
-    """`varies` has a flag for each constant and input; by default all are set."""
+    """Estimate the cost of what depends on the inputs that vary.
+
+    `varies` has a flag for each constant and input. By default, all are set.
+    """
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     varying = {
         var for var, flag in zip(inputs, varies or [True] * len(inputs), strict=True) if flag

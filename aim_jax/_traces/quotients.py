@@ -22,7 +22,7 @@ from aim_jax._traces import jaxprs
 def _by_relative_change(
     function: Callable[[Array], Array], slope: Callable[[Array], Any]
 ) -> Callable[[Array], Array]:
-    """`slope` gives x f'(x), from f(x)."""
+    """Return `function` with the derivative x f'(x) dx / x. `slope` maps f(x) to x f'(x)."""
     wrapped = jax.custom_jvp(lambda x: function(x))
 
     @wrapped.defjvp
@@ -57,6 +57,7 @@ _RULES: dict[str, Callable[..., Array]] = {"div": _divide, "log": _log, "rsqrt":
 
 
 def _rule(eqn: Any) -> Callable[..., Array] | None:
+    """Return the replacement for an equation, or None if it needs none."""
     name = eqn.primitive.name
     if name == "integer_pow":
         return _inverse_power(eqn.params["y"]) if eqn.params["y"] < 0 else None
@@ -79,7 +80,7 @@ def _rewritten(body: Any) -> Any:
 
 
 def apply(eqn: Any, inputs: list[Any]) -> list[Any]:
-    """As `internals.bind`, with these rules, also inside calls, loops and branches."""
+    """Apply an equation as `internals.bind` does, but with these rules at every depth."""
     if rule := _rule(eqn):
         return [rule(*inputs)]
     if key := internals.BODIES.get(eqn.primitive.name):

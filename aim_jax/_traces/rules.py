@@ -21,12 +21,15 @@ def is_rule(eqn: Any) -> bool:
 
 
 def _is_final(eqn: Any) -> bool:
-    """Forward mode cannot go through it."""
+    """Return whether this is a `custom_vjp`, which forward mode cannot go through."""
     return eqn.primitive.name == internals.REVERSE_RULE
 
 
 def holders(jaxpr: Any) -> list[Any] | None:
-    """The jitted calls that hold every rule, and fix them as JAX does; None if some lie outside."""
+    """Return the jitted calls that hold the custom rules, or None if some rule lies outside any.
+
+    JAX caches a jitted call with its rules, so such calls identify them.
+    """
     found = []
     for eqn in jaxpr.eqns:
         if is_rule(eqn) or any(jaxprs.contains(x, is_rule) for x in internals.inner_jaxprs(eqn)):
@@ -46,7 +49,7 @@ def _forward(function: _Function, point: list[Any]) -> list[Any]:
 
 
 def derivatives(plain: Any, moving: Sequence[int], order: int) -> list[Any]:
-    """The traces of those in the `moving` inputs, up to that order or as far as they exist."""
+    """Return the traces of the derivatives in the `moving` inputs, up to `order` if they exist."""
 
     def derivative(modes: list[Any], *inputs: Any) -> list[Any]:
         def function(point: list[Any]) -> list[Any]:

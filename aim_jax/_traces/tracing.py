@@ -18,14 +18,14 @@ import numpy as np
 from aim_jax._base import internals
 from aim_jax._traces import constants, jaxprs, quotients, rules
 
-CACHE_SIZE = 32  # of each cache; it bounds the memory held for calls that never come back
+CACHE_SIZE = 32  # the entries of each cache, which bounds the memory held for old calls
 LONG_EQUATIONS = 200  # compiling a longer trace takes more time than compiling the solver
 
 
 _making = threading.RLock()
 
 
-class Recent:
+class LruCache:
     """A dictionary that keeps its most recently used entries, safely across threads."""
 
     def __init__(self) -> None:
@@ -56,9 +56,9 @@ class Recent:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trace:
-    """Equal traces are one object, so it is its own key."""
+    """A traced function. Equal traces are one object, so a trace can be its own cache key."""
 
-    jaxpr: Any  # of the inputs and then the constants, with our rules of differentiation
+    jaxpr: Any  # it takes the inputs and then the constants, and has our derivative rules
     plain: Any  # the same, closed, as the user wrote it
     num_params: int
     outputs: Any  # their shapes, in the function's own structure
@@ -78,7 +78,7 @@ class Trace:
         return jaxprs.contains(self.jaxpr, lambda eqn: eqn.primitive.name == internals.LOOP)
 
     def pinned(self, inputs: Sequence[Any]) -> Any:
-        """Where the first output is the same for any parameters."""
+        """Return where the first output is the same for any parameters."""
         return constants.follow(self.plain, inputs, range(self.num_params))[1][0]
 
     def suits_numpy(self) -> bool:
@@ -107,7 +107,7 @@ class _Known:
     numbers: list[bytes | None]  # its floats; None for those that have become arguments
 
 
-_traces, _rules = Recent(), Recent()
+_traces, _rules = LruCache(), LruCache()
 
 
 def _hides_constants(eqn: Any) -> bool:
@@ -116,7 +116,10 @@ def _hides_constants(eqn: Any) -> bool:
 
 
 def _with_arguments(jaxpr: Any, numbers: dict[int, Any], types: Sequence[Any]) -> Any:
-    """Its constants, and these floats by their order, become further inputs."""
+    """Return the jaxpr with its constants, and these float literals, as further inputs.
+
+    `numbers` maps the position of a literal among all the float literals to that literal.
+    """
 
     def replay(inputs: list[Any], closed_over: list[Any], values: list[Any]) -> list[Any]:
         order, new = itertools.count(), dict(zip(numbers, values, strict=True))
@@ -133,6 +136,8 @@ def _with_arguments(jaxpr: Any, numbers: dict[int, Any], types: Sequence[Any]) -
 
 
 def _with_rules(plain: Any, num_params: int) -> Any:
+    """Return the jaxpr with the derivatives of `quotients` and `constants` in place of JAX's."""
+
     def replay(*inputs: Any) -> list[Any]:
         if jaxprs.contains(plain.jaxpr, lambda eqn: eqn.primitive.name in constants.ROOTS):
             return constants.follow(plain, inputs, range(num_params), quotients.apply)[0]
@@ -142,7 +147,10 @@ def _with_rules(plain: Any, num_params: int) -> Any:
 
 
 def _own_copy(constant: Any) -> Any:
-    """While its narrowed copy of a NumPy array lives, JAX reuses that even after x64 is on."""
+    """Return a constant as an array of our own.
+
+    While JAX's float32 copy of a NumPy array lives, JAX reuses it even after x64 is turned on.
+    """
     if isinstance(constant, np.ndarray):
         with jax.ensure_compile_time_eval():
             return jnp.array(constant)
@@ -152,9 +160,9 @@ def _own_copy(constant: Any) -> Any:
 def _of_rules(
     traced: Any, key: Hashable, literals: list[Any], num_params: int, is_traced: bool
 ) -> tuple[Hashable, bool]:
-    """What identifies the trace's custom rules, and whether they may have read a stale array.
+    """Return a key for the trace's custom rules, and whether they may have read a stale array.
 
-    A call that `is_traced` may be differentiated in turn, and in any of its inputs.
+    A call that `is_traced` may itself be differentiated, in any of its inputs.
     """
     holders = rules.holders(traced.jaxpr)
     if holders == [] or num_params == 0:
@@ -173,7 +181,7 @@ def _of_rules(
 
 
 def _opened(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Any, Any]:
-    """The closed jaxpr, with no constant hidden in a jitted call, and the shapes of its outputs."""
+    """Return the closed jaxpr, with no constant hidden in a jitted call, and its output shapes."""
     traced, outputs = jax.make_jaxpr(lambda x: function(x), return_shape=True)(list(types))
     jaxprs.forget_copies(traced)
     if any(map(_hides_constants, traced.eqns)):

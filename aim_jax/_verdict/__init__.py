@@ -1,1 +1,17 @@
-"""Whether a point is a minimum: a cheap certificate, and the careful test behind it."""
+"""The default stopping test, which decides whether a point is a local minimum.
+
+It has two parts. `certificate` is cheap, and either proves a well-conditioned minimum or gives no
+answer. `full_test` decides every other case, and its helpers are the remaining modules.
+
+The docstrings here use this notation:
+
+    f, g, H   the objective's value, gradient and Hessian at the point x
+    p         the Newton step, -H^-1 g
+    D         the decrease that the step predicts, g.H^-1 g / 2
+    eps       the machine epsilon of the value
+    noise     the most that rounding may change the value by, from `Scales.value_noise`
+    drift     the relative change in the curvature from one point to another
+
+Vectors are flat. Unless a docstring says otherwise, each entry is in units of that parameter's
+size, `Scales.sizes`. No test depends on the units of the parameters or of the objective.
+"""

@@ -1,4 +1,4 @@
-"""Negative curvature among the directions that stay in the box."""
+"""Finding negative curvature among the directions that stay in the box."""
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,21 @@ MAX_ROUNDS = 48
 
 
 def project(vector: Array, inward: Array) -> Array:
-    """`inward` is the one sign that an entry on a bound may take, and zero elsewhere."""
+    """Return `vector` with zeros in the entries that would leave the box.
+
+    `inward` is the one sign that an entry on a bound may take, and zero elsewhere.
+    """
     return jnp.where(vector * inward < 0, 0, vector)
 
 
 def concave(product: Product, starts: Array, inward: Array, least: float, wanted: Array) -> Array:
-    """Descend the Rayleigh quotient within the cone, from each start, until one is below -least.
+    """Return a direction v within the box with v.Hv < -least v.v, or zeros if none is found.
 
-    The rows of H should have about unit length. Gives zeros if there seems to be none.
+    It runs projected gradient descent on the Rayleigh quotient from each row of `starts`, if it is
+    `wanted`. The rows of H should have about unit length.
     """
 
-    def turn(vector: Array) -> tuple[Array, Array, Array]:
+    def descend_once(vector: Array) -> tuple[Array, Array, Array]:
         vector = trees.normalize(project(vector, inward))
         image = finite_or_zero(product(vector))
         quotient = jnp.sum(vector * image)
@@ -29,7 +33,7 @@ def concave(product: Product, starts: Array, inward: Array, least: float, wanted
         return vector, quotient, vector - slope
 
     def advance(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        vectors, quotients, following = jax.vmap(turn)(now[1])
+        vectors, quotients, following = jax.vmap(descend_once)(now[1])
         is_found = quotients.min() < -least
         found = jnp.where(is_found, vectors[jnp.argmin(quotients)], 0)
         return jnp.where(is_found, 0, now[0] - 1), following, found

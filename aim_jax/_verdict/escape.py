@@ -1,7 +1,7 @@
-"""Looking for a lower value where the curvature cannot say that there is none.
+"""Scanning along rays for a lower value, where the curvature cannot show that there is none.
 
-That is off a saddle, back off a flat, and beyond a shoulder: a point such as that of x^3, where the
-curvature fades as fast as the point is neared, and the objective then falls on.
+There are three such places: a saddle, a plateau, and an inflection point such as that of x^3, where
+the curvature fades as fast as the point is neared and the objective then falls on.
 """
 
 from collections.abc import Callable
@@ -15,70 +15,77 @@ from aim_jax._base.flat import flatten, unflatten
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import State
 from aim_jax._step.trial import Point
+from aim_jax._verdict.local_model import LocalModel
 from aim_jax._verdict.measures import Scales
-from aim_jax._verdict.survey import Survey
 
-BEHIND = -1 / 16  # of the direction: far enough to see x^4 rise
+BEHIND = -1 / 16  # the first distance, behind the point: far enough to see x^4 rise
 GROWTH = 8.0
 MAX_EVALS = 48  # enough to cross float32's range, or to bisect a leap of many orders
-NARROW = 2.0**-20  # a bracket this much of its length has no room for a minimum worth finding
-# Along an axis, in units of the value's noise: the rise that the first look should meet, and the
-# most that shows the foot of a wall. A greater rise may lie beyond a dip.
+NARROW = 2.0**-20  # a bracket this narrow holds no minimum worth finding
+# These rises along an axis are in units of the value's noise. The first is what the first trial
+# aims at. A rise up to the second shows that the value starts upward, whereas a greater one may lie
+# beyond a dip.
 EXPECTED_RISE, MODEST_RISE = 8, 32
-FURTHEST = 64  # times a parameter's size, along an axis that stays level
+FURTHEST = 64  # the limit along an axis that stays level, in units of a parameter's size
 
 
-class Way(NamedTuple):
-    """A line to look along, from the point. Distances are multiples of `vector`."""
+class Ray(NamedTuple):
+    """A ray to scan from the current point. Distances are multiples of `vector`.
+
+    `vector` is in the user's units.
+    """
 
     vector: Array
     first: Array  # the distance to try first
     limit: Array
-    noise: Array  # a smaller change in the value is none
-    is_axis: Array  # of the curvature; its look ends at the first modest rise
+    noise: Array  # a smaller change in the value counts as none
+    is_axis: Array  # it is an axis of H, whose scan ends at the first modest rise
 
 
-class _Look(NamedTuple):
-    distance: Array  # to try next
-    is_moved: Array  # the entries that go that far
-    level: Array  # the longest at which the value had not changed
-    higher: Array  # the shortest at which it had risen, or inf
+class _Scan(NamedTuple):
+    """The progress of a scan along one ray."""
+
+    distance: Array  # the distance to try next
+    is_moved: Array  # the entries that the next trial moves
+    level: Array  # the longest distance at which the value had not changed
+    higher: Array  # the shortest distance at which it had risen, or inf
     rose_behind: Array
-    has_felt: Array  # some entry has shown a slope
+    has_slope: Array  # some entry has shown a slope
     is_over: Array
     found: Array
     num_evals: Array
     seen: Any  # the point and the auxiliary output at the last distance
 
 
-def _look(probe: Callable[[Array], tuple[Array, Array, Any]], way: Way, seen: Any) -> _Look:
-    """Close in on where the value first changes.
+def _scan(probe: Callable[[Array], tuple[Array, Array, Any]], ray: Ray, seen: Any) -> _Scan:
+    """Find the distance at which the value first changes, by expansion and then bisection.
 
-    `probe(offset)` gives the change in value, the entries known to have a derivative, and what it
-    has seen. A gain counts only once it is shown without the others, which are frozen.
+    `probe(offset)` returns the change in value, the entries known to have a derivative, and the
+    point with its auxiliary output. `seen` is a placeholder for the last of those. Entries with no
+    derivative are frozen, so a gain counts only once it is shown without moving them.
     """
 
-    def keep_looking(now: _Look) -> Array:
-        has_room = (now.higher - now.level > NARROW * now.level) & (now.distance <= way.limit)
+    def keep_scanning(now: _Scan) -> Array:
+        has_room = (now.higher - now.level > NARROW * now.level) & (now.distance <= ray.limit)
         return ~now.is_over & has_room & (now.num_evals < MAX_EVALS)
 
-    def try_next(now: _Look) -> _Look:
-        change, is_live, seen = probe(jnp.where(now.is_moved, now.distance * way.vector, 0))
+    def try_next(now: _Scan) -> _Scan:
+        change, is_live, seen = probe(jnp.where(now.is_moved, now.distance * ray.vector, 0))
         has_live, has_frozen = jnp.any(now.is_moved & is_live), jnp.any(now.is_moved & ~is_live)
-        rose = ~(abs(change) <= way.noise)
-        found = jnp.isfinite(change) & (change < -way.noise) & ~has_frozen
+        rose = ~(abs(change) <= ray.noise)
+        found = jnp.isfinite(change) & (change < -ray.noise) & ~has_frozen
         is_ahead = now.distance > 0
         level = jnp.where(is_ahead & ~rose, now.distance, now.level)
         higher = jnp.where(is_ahead & rose, now.distance, now.higher)
         inside = jnp.where(level == 0, higher / GROWTH, (level + higher) / 2)
-        after = _Look(
+        after = _Scan(
             jnp.where(higher == jnp.inf, jnp.maximum(GROWTH * level, 1), inside),
-            way.vector != 0,
+            ray.vector != 0,
             level,
             higher,
             jnp.where(is_ahead, now.rose_behind, rose),
-            now.has_felt | has_live,
-            found | way.is_axis & rose & (change <= MODEST_RISE * way.noise),
+            now.has_slope | has_live,
+            found | ray.is_axis & rose & (change <= MODEST_RISE * ray.noise),
             found,
             now.num_evals + 1,
             seen,
@@ -86,89 +93,111 @@ def _look(probe: Callable[[Array], tuple[Array, Array, Any]], way: Way, seen: An
         again = now._replace(is_moved=now.is_moved & is_live, num_evals=after.num_evals, seen=seen)
         return trees.where(rose & has_live & has_frozen, again, after)
 
-    zero, no = jnp.zeros_like(way.noise), jnp.asarray(False)
-    first = _Look(
-        way.first, way.vector != 0, zero, zero + jnp.inf, no, no, no, no, jnp.int32(0), seen
+    zero, no = jnp.zeros_like(ray.noise), jnp.asarray(False)
+    first = _Scan(
+        ray.first, ray.vector != 0, zero, zero + jnp.inf, no, no, no, no, jnp.int32(0), seen
     )
-    return trees.while_loop(keep_looking, try_next, first)
+    return trees.while_loop(keep_scanning, try_next, first)
 
 
-def _off_saddle_or_flat(state: State, survey: Survey) -> Array:
-    """Negative curvature. Failing that, take each parameter that has no effect back towards its
-    start, or towards zero if it never moved."""
-    assert state.evidence is not None
-    scales, model, inward = survey.scales, survey.model, survey.inward
-    x, origin = scales.x, state.evidence.origin
-    # Short of zero itself, where symmetry can hide a slope.
+def _off_saddle_or_plateau(state: State, model: LocalModel) -> Array:
+    """Return a direction of negative curvature, or failing that, one off a plateau.
+
+    The latter takes each parameter that has no effect back towards its start, or towards zero if it
+    never moved.
+    """
+    assert state.stopping is not None
+    scales, newton, inward = model.scales, model.newton, model.inward
+    x, origin = scales.x, state.stopping.origin
+    # Stop short of zero itself, where symmetry can hide a slope.
     back = jnp.where(x != origin, origin - x, jnp.where(x == 0, scales.sizes, (NARROW - 1) * x))
-    back = jnp.where(model.is_dead, jnp.where(inward * back < 0, -back, back), 0)
-    return jnp.where(jnp.any(model.concave != 0), scales.sizes * model.concave, back)
+    back = jnp.where(newton.is_unused, jnp.where(inward * back < 0, -back, back), 0)
+    return jnp.where(jnp.any(newton.concave != 0), scales.sizes * newton.concave, back)
 
 
-def _along_axes(state: State, scales: Scales, axes: Array, noise: Array) -> Way:
-    """Both ways along each of these rows of unit curvature, as the rows of a `Way`."""
+def _along_axes(state: State, scales: Scales, axes: Array, noise: Array) -> Ray:
+    """Return the rays both ways along each of `axes`, stacked in one `Ray`.
+
+    Each starts where the curvature predicts a rise of eight times the noise.
+    """
     noises = scales.noise_along(state, axes, noise)
     vectors = jnp.sqrt(2 * EXPECTED_RISE * noises)[:, None] * axes * scales.sizes[None]
-    spans = jnp.max(abs(vectors) / scales.reach()[None], axis=1)
+    spans = jnp.max(abs(vectors) / scales.lasting_sizes()[None], axis=1)
     vectors, spans = vectors / jnp.maximum(spans, 1)[:, None], jnp.minimum(spans, 1)
-    ways = Way(vectors, jnp.ones_like(spans), FURTHEST / spans, noises, spans > 0)
-    return _joined(ways, ways._replace(vector=-vectors))
+    rays = Ray(vectors, jnp.ones_like(spans), FURTHEST / spans, noises, spans > 0)
+    return _joined(rays, rays._replace(vector=-vectors))
 
 
-def _joined(first: Way, second: Way) -> Way:
-    return Way(*(jnp.concatenate(pair) for pair in zip(first, second, strict=True)))
+def _joined(first: Ray, second: Ray) -> Ray:
+    """Return two stacks of rays as one."""
+    return Ray(*(jnp.concatenate(pair) for pair in zip(first, second, strict=True)))
 
 
-class WayOut(NamedTuple):
+def _agreed_change(change: Array, by_slopes: Array, distances: Array, noise: Array) -> Array:
+    """Return the change in value along an axis, as far as the values and the slopes agree on it.
+
+    An axis is scanned so closely that the measured `change` may be all rounding. So a fall counts
+    only if the trapezoid rule's `by_slopes` is negative too, and it is discounted by the square of
+    the relative `distances`, with which rounding grows. A clear fall that the slopes deny gives
+    inf, which makes the scan look closer.
+    """
+    far = jnp.maximum(jnp.max(distances), 1)
+    agreed = jnp.where(by_slopes < 0, jnp.minimum(change, 0) / (2 * far) ** 2, by_slopes)
+    return jnp.where((by_slopes >= 0) & (change < -noise), jnp.inf, agreed)
+
+
+class Escape(NamedTuple):
+    """The result of scanning all the rays."""
+
     found: Array
-    point: Point  # a lower one, if it was found
+    point: Point  # the lower point, if one was found
     aux: Any
-    is_open: Array  # the flat that the point lies on ends on one side only
+    is_endless: Array  # the point lies on a plateau that rises on one side at most
     num_evals: Array
 
 
-def find_way_out(
-    objective: Objective, state: State, survey: Survey, axes: Array, may_look: Array
-) -> WayOut:
-    """Look off a saddle or a flat if it `may_look`, and then along the non-zero `axes`."""
-    assert state.evidence is not None
-    scales, model, noise = survey.scales, survey.model, survey.noise
-    here, x, is_saddle = state.point, scales.x, jnp.any(model.concave != 0)
-    has_moved, reach = x != state.evidence.origin, scales.reach()
-    vector = jnp.where(may_look, _off_saddle_or_flat(state, survey), 0)
-    limit = jnp.where(is_saddle, jnp.inf, jnp.ones_like(noise))
-    own = Way(vector, jnp.full_like(noise, BEHIND), limit, noise, jnp.asarray(False))
-    ways = _joined(Way(*(part[None] for part in own)), _along_axes(state, scales, axes, noise))
+def find_lower_point(
+    objective: Objective, state: State, model: LocalModel, axes: Array, may_scan: Array
+) -> Escape:
+    """Scan off a saddle or a plateau if it `may_scan`, and then along the non-zero `axes`.
 
-    def probe(way: Way, offset: Array) -> tuple[Array, Array, Any]:
+    The scans stop at the first lower value.
+    """
+    assert state.stopping is not None
+    scales, newton, noise = model.scales, model.newton, model.noise
+    here, x, is_saddle = state.point, scales.x, jnp.any(newton.concave != 0)
+    has_moved, lasting_sizes = x != state.stopping.origin, scales.lasting_sizes()
+    vector = jnp.where(may_scan, _off_saddle_or_plateau(state, model), 0)
+    limit = jnp.where(is_saddle, jnp.inf, jnp.ones_like(noise))
+    own = Ray(vector, jnp.full_like(noise, BEHIND), limit, noise, jnp.asarray(False))
+    rays = _joined(Ray(*(part[None] for part in own)), _along_axes(state, scales, axes, noise))
+
+    def probe(ray: Ray, offset: Array) -> tuple[Array, Array, Any]:
         there, aux = objective.evaluate(unflatten(x + offset, here.params))
         step, slopes = flatten(there.params) - x, flatten(there.grad)
         change = (there.value - here.value).astype(noise.dtype)
-        # An axis is seen so closely that values may be all rounding, so the slopes must agree.
         by_slopes = trees.dot(step, flatten(here.grad) + slopes) / 2
-        far = jnp.maximum(jnp.max(abs(step) / reach), 1)  # rounding grows with the parameters
-        agreed = jnp.where(by_slopes < 0, jnp.minimum(change, 0) / (2 * far) ** 2, by_slopes)
-        agreed = jnp.where((by_slopes >= 0) & (change < -way.noise), jnp.inf, agreed)
-        change = jnp.where(way.is_axis, agreed, change)
+        agreed = _agreed_change(change, by_slopes, abs(step) / lasting_sizes, ray.noise)
+        change = jnp.where(ray.is_axis, agreed, change)
         change = jnp.where(jnp.isfinite(by_slopes) | (change > 0), change, jnp.nan)
-        if objective.feasible is not None:  # a bound is a wall
-            wall = jnp.where(way.is_axis, EXPECTED_RISE * way.noise, jnp.inf)
+        if objective.feasible is not None:  # a bound counts as a rise
+            wall = jnp.where(ray.is_axis, EXPECTED_RISE * ray.noise, jnp.inf)
             change = jnp.where(jnp.all(step == 0), wall, change)
-        is_live = (flatten(there.curved()) != 0) | has_moved | ~model.is_dead
+        is_live = (flatten(there.smooth_gradient()) != 0) | has_moved | ~newton.is_unused
         return change, is_live, (there, aux)
 
-    def look_along_next(now: tuple[Array, WayOut]) -> tuple[Array, WayOut]:
+    def scan_next_ray(now: tuple[Array, Escape]) -> tuple[Array, Escape]:
         (is_left, out), index = now, jnp.argmax(now[0])
-        way = Way(*(part[index] for part in ways))
-        look = _look(lambda offset: probe(way, offset), way, (out.point, out.aux))
-        rose_ahead = look.higher < jnp.inf
-        is_suspect = (rose_ahead & look.has_felt) | jnp.any(has_moved & model.is_dead)
-        is_open = ~(look.rose_behind & rose_ahead) & (is_suspect | model.is_dead.all())
-        is_open = out.is_open | is_open & ~is_saddle & ~way.is_axis
-        is_left &= (jnp.arange(len(is_left)) != index) & ~look.found
-        point, aux = look.seen
-        return is_left, WayOut(look.found, point, aux, is_open, out.num_evals + look.num_evals)
+        ray = Ray(*(part[index] for part in rays))
+        scan = _scan(lambda offset: probe(ray, offset), ray, (out.point, out.aux))
+        rose_ahead = scan.higher < jnp.inf
+        is_suspect = (rose_ahead & scan.has_slope) | jnp.any(has_moved & newton.is_unused)
+        is_endless = ~(scan.rose_behind & rose_ahead) & (is_suspect | newton.is_unused.all())
+        is_endless = out.is_endless | is_endless & ~is_saddle & ~ray.is_axis
+        is_left &= (jnp.arange(len(is_left)) != index) & ~scan.found
+        point, aux = scan.seen
+        return is_left, Escape(scan.found, point, aux, is_endless, out.num_evals + scan.num_evals)
 
     no = jnp.asarray(False)
-    first = jnp.any(abs(ways.vector) > 0, axis=1), WayOut(no, here, state.aux, no, jnp.int32(0))
-    return trees.while_loop(lambda now: now[0].any(), look_along_next, first)[1]
+    first = jnp.any(abs(rays.vector) > 0, axis=1), Escape(no, here, state.aux, no, jnp.int32(0))
+    return trees.while_loop(lambda now: now[0].any(), scan_next_ray, first)[1]

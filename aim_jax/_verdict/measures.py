@@ -1,4 +1,4 @@
-"""The yardsticks that the certificate and the careful test share. None has a unit."""
+"""The tolerances that the certificate and the full test share."""
 
 from typing import NamedTuple
 
@@ -12,93 +12,111 @@ from aim_jax._descent.state import State
 from aim_jax._step import rounding
 from aim_jax._step.trial import Point
 
-DRIFT = 1 / 16  # the share by which the curvature may change along the step
-FINAL_ULPS = 16  # the error that this change leaves in the parameters after the step
-# In a curved objective, a curvature this many roundings of its terms may be only those.
-DOUBTFUL_ULPS = 1000
-SLOPE_ULPS = 64  # of the value's terms, for a move by a parameter's size: the slope's noise at most
-VANISHING = 1 / 4  # of a value on its way to zero, each Newton step takes at least this
-WORTHY = 0.005  # of a fit's scatter: the gain of a move by a tenth of a standard error
+MAX_DRIFT = 1 / 16  # the curvature may change by this share along the Newton step
+FINAL_ULPS = 16  # the error that may remain in a parameter, in units of its last place
+DOUBTFUL_ULPS = 1000  # a curvature below this many roundings of its terms may be only rounding
+SLOPE_ULPS = 64  # the slope's noise over a parameter's size, in roundings of the value's terms
+VANISHING = 1 / 4  # each Newton step removes at least this share of a value that tends to zero
+SIGNIFICANT = 0.005  # a move by 0.1 standard errors gains this share of the residual variance
 
 
 class Scales(NamedTuple):
-    """Flat vectors. Each `diagonal` is that of H, in units of `sizes`."""
+    """The magnitudes of the parameters at a point, as flat vectors in the user's units.
+
+    In the methods, `diagonal` is the diagonal of H in units of `sizes`, and `axes` has directions
+    d with d.Hd = 1 as its rows.
+    """
 
     x: Array
-    first_sizes: Array
-    sizes: Array
-    spacing: Array  # of floats at x
+    first_sizes: Array  # the first magnitude that each entry had, other than zero
+    sizes: Array  # the unit of each entry, which is |x| unless that is close to zero
+    spacing: Array  # the distance between neighbouring floats at x
 
-    def _cost(self, errors: Array, diagonal: Array) -> Array:
+    def _cost_of(self, errors: Array, diagonal: Array) -> Array:
+        """Return sum H_ii errors_i^2, which is about what such errors add to the value."""
         return jnp.sum((jnp.sqrt(diagonal) * (errors / self.sizes)) ** 2)
 
-    def grain(self, state: State, promise: Array, diagonal: Array) -> Array:
-        """What the rounding of the parameters costs."""
-        here = state.point
-        own = self._cost(epsilons(here.params) * abs(self.x), diagonal)
-        # Only a value on its way to zero has need of sizes that the parameters no longer have.
-        is_vanishing = promise > VANISHING * abs(here.value)
-        least = rounding.value_epsilon(here) ** 2 * state.monitor.peak_value
-        return jnp.where(
-            is_vanishing, jnp.minimum(self._cost(self.spacing, diagonal), own + least), own
-        )
+    def rounding_cost(self, state: State, decrease: Array, diagonal: Array) -> Array:
+        """Return sum H_ii (eps x_i)^2, the change in value from rounding the parameters.
 
-    def noise(self, state: State, promise: Array, diagonal: Array) -> Array:
-        """In the value."""
-        cost, eps = self.grain(state, promise, diagonal), rounding.value_epsilon(state.point)
+        If both x and f tend to zero, that would shrink for ever and no test would pass. So when
+        D > |f| / 4, an entry's rounding is taken relative to its first size as well, as long as
+        that adds no more than eps^2 times the largest value so far.
+        """
+        here = state.point
+        own = self._cost_of(epsilons(here.params) * abs(self.x), diagonal)
+        is_vanishing = decrease > VANISHING * abs(here.value)
+        most_added = rounding.value_epsilon(here) ** 2 * state.monitor.peak_value
+        with_first_sizes = jnp.minimum(self._cost_of(self.spacing, diagonal), own + most_added)
+        return jnp.where(is_vanishing, with_first_sizes, own)
+
+    def value_noise(self, state: State, decrease: Array, diagonal: Array) -> Array:
+        """Return the noise in the value: that estimated from sizes, plus that seen in searches."""
+        cost = self.rounding_cost(state, decrease, diagonal)
+        eps = rounding.value_epsilon(state.point)
         return rounding.noise_at_minimum(state.point.value, eps, cost) + state.search.noise
 
-    def reach(self) -> Array:
-        """A size for each entry that does not vanish with it."""
+    def lasting_sizes(self) -> Array:
+        """Return a size for each entry that does not shrink as the entry tends to zero."""
         return jnp.maximum(self.sizes, self.first_sizes)
 
-    def _energies(self, axes: Array) -> Array:
-        """d.Hd for a move d along each row of unit curvature, until an entry has doubled."""
+    def _term_sizes(self, axes: Array) -> Array:
+        """Return d.Hd for the move d along each axis that first doubles some entry of x."""
         shares = jnp.max(abs(axes) * (self.sizes * trees.reciprocal(abs(self.x)))[None], axis=1)
         return trees.reciprocal(shares) ** 2
 
     def noise_along(self, state: State, axes: Array, noise: Array) -> Array:
-        """The most that the value's noise may be along each of these rows of unit curvature.
+        """Return an upper bound on the value's noise along each axis.
 
-        The value may be what is left of terms as large as x.Hx, or as any value that it has had.
+        A small value may be the difference of terms as large as x.Hx, or as any value so far, and
+        then it carries their rounding.
         """
-        terms = jnp.minimum(self._energies(axes), state.monitor.peak_value)
+        terms = jnp.minimum(self._term_sizes(axes), state.monitor.peak_value)
         least = noise + rounding.UNDERFLOW_TERMS * jnp.finfo(noise.dtype).tiny
         return least + rounding.value_epsilon(state.point) * terms
 
     def slope_radii(self, axes: Array, terms: Array, eps: float) -> Array:
-        """How far along each row of unit curvature the slope may be lost in rounding.
+        """Return how far along each axis the slope may be smaller than its own rounding.
 
-        `terms` is the size of the value's terms. At a shoulder, the slope is lost within about
-        sqrt(eps) of a parameter's size, so no radius need be longer.
+        `terms` is the size of the terms that make up the value. At an inflection point, the slope
+        is lost only within about sqrt(eps) of a parameter's size, so no radius need be longer.
         """
-        roots = jnp.sqrt(self._energies(axes))
+        roots = jnp.sqrt(self._term_sizes(axes))
         return jnp.minimum(
             SLOPE_ULPS * eps * terms * trees.reciprocal(roots), (2 * eps) ** 0.5 * roots
         )
 
-    def is_exact(self, promise: Array, diagonal: Array) -> Array:
-        """Whether a step that promises this is within the parameters' rounding, taken together."""
-        return promise <= FINAL_ULPS**2 * self._cost(self.spacing, diagonal)
+    def is_within_total_rounding(self, decrease: Array, diagonal: Array) -> Array:
+        """Check that decrease <= sum H_ii (16 spacing_i)^2.
 
-    def is_each_exact(self, here: Point, step: Array, promise: Array, diagonal: Array) -> Array:
-        """Whether each entry of the step is within its own rounding, or too small for the value.
-
-        Without this, the rounding of one large parameter would excuse all the others.
+        Then the step that predicts this decrease is no larger, in the norm of H, than the rounding
+        of all the parameters together.
         """
-        unseen = rounding.value_epsilon(here) * abs(here.value).astype(promise.dtype)
+        return decrease <= FINAL_ULPS**2 * self._cost_of(self.spacing, diagonal)
+
+    def is_within_each_rounding(
+        self, here: Point, step: Array, decrease: Array, diagonal: Array
+    ) -> Array:
+        """Check that each entry has |step_i| <= 16 eps or H_ii step_i^2 <= eps |f|.
+
+        It also passes if decrease <= eps |f|, since the value cannot show such a step. Without this
+        test, the rounding of one large parameter would excuse errors in all the others.
+        """
+        unseen = rounding.value_epsilon(here) * abs(here.value).astype(decrease.dtype)
         is_rounding = abs(step) <= FINAL_ULPS * epsilons(here.params)
-        return jnp.all(is_rounding | (diagonal * step**2 <= unseen)) | (promise <= unseen)
+        return jnp.all(is_rounding | (diagonal * step**2 <= unseen)) | (decrease <= unseen)
 
     def has_underflowed(self, state: State, diagonal: Array) -> Array:
+        """Check whether the value is zero only because the dtype's range is too small for it."""
         return rounding.has_underflowed(state.point, state.monitor.peak_value + diagonal.sum())
 
 
 def scales_at(state: State) -> Scales:
-    assert state.evidence is not None
+    """Return the scales at the state's current point."""
+    assert state.stopping is not None
     here, first_sizes = state.point, state.monitor.first_sizes
     x, firsts = flatten(here.params), flatten_weights(first_sizes, here.params)
-    eps, origin = rounding.value_epsilon(here), state.evidence.origin
+    eps, origin = rounding.value_epsilon(here), state.stopping.origin
     sizes = sizes_of(x, firsts, origin, here.value, flatten(here.grad), eps)
     spacing = flatten_weights(rounding.spacing(here.params, first_sizes), here.params)
     return Scales(x, firsts, sizes, spacing)

@@ -1,90 +1,116 @@
-"""Whether successive careful tests show progress, a run to infinity, or a crawl for no gain."""
+"""Comparing a full test with the earlier ones, to end a solve that will never pass."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._descent import trip
+from aim_jax._descent import iteration
 from aim_jax._descent.objective import Objective
-from aim_jax._descent.state import (
-    CAREFUL,
-    Evidence,
-    Mark,
-    State,
-)
+from aim_jax._descent.state import EXHAUSTED, Checkpoint, State, StoppingState
 from aim_jax._step import rounding
 from aim_jax._step.trial import Point
-from aim_jax._verdict.measures import VANISHING, WORTHY, Scales
-from aim_jax._verdict.survey import Survey
+from aim_jax._verdict.local_model import LocalModel
+from aim_jax._verdict.measures import SIGNIFICANT, VANISHING, Scales
 
-PATIENT_AFTER = 2  # tests without progress; from then on, a weaker claim will do
-MAX_IDLE = 5  # tests without progress
+LENIENT_AFTER = 2  # after this many tests without progress, a weaker test is enough
+MAX_WITHOUT_PROGRESS = 5  # after this many, the solve ends
 SHORTER = 0.9  # a Newton step this much shorter than the best is progress, even on x^8
-SOARING = 1 / 4  # of a parameter on its way to infinity, each Newton step adds at least this
-FUTILE_PERIODS = 2
+GROWING = 1 / 4  # each Newton step adds at least this share to a parameter that tends to infinity
+FUTILE_PERIODS = 2  # a fit must gain something within this many times `iteration.period`
 
 
-def is_record(state: State, point: Point, evidence: Evidence) -> Array:
-    """Whether the value is the least so far, by more than its own rounding.
+def is_lowest_yet(state: State, point: Point, stopping: StoppingState) -> Array:
+    """Check that f < best - 8 eps |f| - the noise that searches have seen.
 
-    What the parameters' rounding may cost is left out, since one large parameter would then hide
-    the progress of all the others. If it is truly there, it sets few records.
+    The cost of the parameters' rounding is left out, since one large parameter would then hide the
+    progress of all the others. Noise of that kind seldom gives a new lowest value.
     """
-    value = point.value.astype(evidence.best_value.dtype)
-    own = rounding.VALUE_ULPS * rounding.value_epsilon(point) * abs(value)
-    return value < evidence.best_value - own - state.search.noise
+    value = point.value.astype(stopping.best_value.dtype)
+    own_rounding = rounding.VALUE_ULPS * rounding.value_epsilon(point) * abs(value)
+    return value < stopping.best_value - own_rounding - state.search.noise
 
 
-def weigh(state: State, evidence: Evidence, survey: Survey) -> tuple[Evidence, Array]:
-    """Count the tests that show no progress. Also says whether the parameters are running off:
-    their steps point outward and do not shorten, for a gain that fades or with no end of growth."""
-    eps, value = (
-        rounding.value_epsilon(state.point),
-        state.point.value.astype(survey.scales.x.dtype),
-    )
-    reach, best = (
-        abs(x) * trees.reciprocal(survey.scales.spacing) for x in (survey.step, evidence.best_step)
-    )
-    is_shorter = reach.max() < SHORTER * best.max()
-    is_shorter &= ~survey.model.is_unknown
-    is_lower = is_record(state, state.point, evidence)
+def _points_outward(model: LocalModel, ulps: Array) -> Array:
+    """Check that one of the step's largest entries, as measured in `ulps`, increases |x_i|."""
+    return jnp.any((ulps >= ulps.max() / 2) & (model.step * jnp.sign(model.scales.x) > 0))
 
-    is_outward = jnp.any((reach >= reach.max() / 2) & (survey.step * jnp.sign(survey.scales.x) > 0))
-    is_vanishing = abs(value) <= eps**2 * state.monitor.peak_value
-    is_vanishing &= abs(value) <= (1 - VANISHING) * evidence.best_value
-    is_fading = (survey.model.promise <= rounding.VALUE_ULPS * eps * abs(value)) | is_vanishing
-    is_soaring = survey.step * jnp.sign(survey.scales.x) > SOARING * abs(survey.scales.x)
-    is_soaring = jnp.any(is_soaring & (eps**2 * abs(survey.scales.x) > survey.scales.first_sizes))
-    is_running_off = is_soaring | (is_outward & ~is_shorter & is_fading)
-    has_progressed = (is_shorter | is_lower) & ~is_running_off
-    is_new = is_shorter | (is_lower & ~is_outward) | (evidence.last_test < 0)
-    return evidence._replace(
-        best_step=jnp.where(is_new, survey.step, evidence.best_step),
-        best_value=jnp.where(is_lower, value, evidence.best_value),
-        num_idle=jnp.where(has_progressed | (evidence.last_test < 0), 0, evidence.num_idle + 1),
-        threshold=eps**0.5 * survey.model.promise,
+
+def _has_fading_gain(state: State, stopping: StoppingState, model: LocalModel) -> Array:
+    """Check that D <= 8 eps |f|, or that f is below eps^2 times its peak and still shrinking.
+
+    Either is what an asymptote shows, such as that of exp(-x).
+    """
+    eps = rounding.value_epsilon(state.point)
+    size = abs(state.point.value.astype(model.scales.x.dtype))
+    is_vanishing = size <= eps**2 * state.monitor.peak_value
+    is_vanishing &= size <= (1 - VANISHING) * stopping.best_value
+    return (model.newton.decrease <= rounding.VALUE_ULPS * eps * size) | is_vanishing
+
+
+def _grows_without_end(model: LocalModel, eps: float) -> Array:
+    """Check that some |x_i| is over 1 / eps^2 times its first size, and is to grow by a quarter."""
+    scales = model.scales
+    is_growing = model.step * jnp.sign(scales.x) > GROWING * abs(scales.x)
+    return jnp.any(is_growing & (eps**2 * abs(scales.x) > scales.first_sizes))
+
+
+def record_test(
+    state: State, stopping: StoppingState, model: LocalModel
+) -> tuple[StoppingState, Array]:
+    """Return the record with this test added, and whether the parameters are running to infinity.
+
+    A test shows progress if its Newton step is the shortest yet, or its value the lowest yet. The
+    parameters are running off if they grow without end, or if their steps point outward and do not
+    shorten while the gain fades.
+    """
+    eps, is_first = rounding.value_epsilon(state.point), stopping.last_test < 0
+    per_ulp = trees.reciprocal(model.scales.spacing)
+    ulps, best_ulps = abs(model.step) * per_ulp, abs(stopping.best_step) * per_ulp
+    is_shorter = (ulps.max() < SHORTER * best_ulps.max()) & ~model.newton.is_unknown
+    is_lower, is_outward = is_lowest_yet(state, state.point, stopping), _points_outward(model, ulps)
+
+    is_running_off = is_outward & ~is_shorter & _has_fading_gain(state, stopping, model)
+    is_running_off |= _grows_without_end(model, eps)
+    has_progressed = (is_shorter | is_lower) & ~is_running_off | is_first
+    is_new_best = is_shorter | (is_lower & ~is_outward) | is_first
+    value, rounds = state.point.value.astype(model.scales.x.dtype), stopping.certificate_round
+    stopping = stopping._replace(
+        best_step=jnp.where(is_new_best, model.step, stopping.best_step),
+        best_value=jnp.where(is_lower, value, stopping.best_value),
+        tests_without_progress=jnp.where(has_progressed, 0, stopping.tests_without_progress + 1),
+        threshold=eps**0.5 * model.newton.decrease,
         last_test=state.num_evals,
         is_newton=jnp.ones_like(is_lower),
-        round=None if evidence.round is None else jnp.full_like(evidence.round, CAREFUL),
-    ), is_running_off
+        certificate_round=None if rounds is None else jnp.full_like(rounds, EXHAUSTED),
+    )
+    return stopping, is_running_off
 
 
-def is_futile(
-    objective: Objective, state: State, evidence: Evidence, scales: Scales
-) -> tuple[Evidence, Array]:
-    """Whether a fit crawls outward, for gains far below its scatter.
-
-    A curve with no signal has no minimum, and does that for ever. A real fit may crawl as slowly
-    from a far start, but its parameters are then on their way in.
-    """
-    if objective.scatter is None:
-        return evidence, jnp.asarray(False)
-    mark, value = evidence.mark, state.point.value.astype(evidence.mark.value.dtype)
-    is_worthy = value < mark.value - WORTHY * objective.scatter(value)
-    is_due = state.num_evals >= mark.num_evals + FUTILE_PERIODS * trip.period(state.direction)
-    now, then = abs(scales.x), abs(mark.x)
+def _has_grown(scales: Scales, earlier: Array) -> Array:
+    """Check that the largest relative growth of an |x_i| is at least half the largest change."""
+    now, then = abs(scales.x), abs(earlier)
     sizes = jnp.maximum(jnp.maximum(now, then), scales.first_sizes)
     growth = (now - then) * trees.reciprocal(sizes)
-    is_outward = growth.max() >= abs(growth).max() / 2
-    mark = trees.where(is_worthy | is_due, Mark(scales.x, value, state.num_evals), mark)
-    return evidence._replace(mark=mark), is_due & is_outward & ~is_worthy
+    return growth.max() >= abs(growth).max() / 2
+
+
+def check_futility(
+    objective: Objective, state: State, stopping: StoppingState, scales: Scales
+) -> tuple[StoppingState, Array]:
+    """Return the record with its checkpoint updated, and whether a fit is futile.
+
+    A fit is futile if, in two periods, its parameters have grown and its value has fallen by under
+    1/200 of the residual variance. A curve with no signal has no minimum, and does that for ever.
+    A real fit may be as slow from a far start, but its parameters are then shrinking.
+    """
+    if objective.scatter is None:
+        return stopping, jnp.asarray(False)
+    last = stopping.checkpoint
+    value = state.point.value.astype(last.value.dtype)
+    has_gained = value < last.value - SIGNIFICANT * objective.scatter(value)
+    is_due = state.num_evals >= last.num_evals + FUTILE_PERIODS * iteration.period(state.direction)
+    is_futile = is_due & _has_grown(scales, last.x) & ~has_gained
+    checkpoint = trees.where(
+        has_gained | is_due, Checkpoint(scales.x, value, state.num_evals), last
+    )
+    return stopping._replace(checkpoint=checkpoint), is_futile

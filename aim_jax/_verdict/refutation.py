@@ -1,4 +1,13 @@
-"""Trying to refute that a point is a minimum, from the end of its Newton step and around it."""
+"""Trying to refute that a point is a minimum.
+
+The claim stands if all of these hold:
+
+1. The Newton step predicts no more decrease than the value's noise (`LocalModel.is_negligible`).
+2. The step has converged (`_has_converged`), or after tests without progress, the value has
+   (`_has_levelled_off`). A step that is vanishingly short also counts (`_is_vanishing`).
+3. No lower value lies off a saddle, off a plateau or beyond an inflection point (`escape`).
+4. Rounding does not hide the slope of a narrow valley (`valleys`).
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,115 +19,146 @@ from aim_jax._base.curvature import finite_or_zero
 from aim_jax._base.flat import epsilons, flatten, unflatten
 from aim_jax._base.trees import Tree
 from aim_jax._descent.objective import Objective
-from aim_jax._descent.state import (
-    Evidence,
-    State,
-)
+from aim_jax._descent.state import State, StoppingState
 from aim_jax._step.trial import Point, measure
 from aim_jax._verdict import escape, progress, valleys
-from aim_jax._verdict.measures import DRIFT
-from aim_jax._verdict.survey import Survey
+from aim_jax._verdict.local_model import LocalModel
+from aim_jax._verdict.measures import MAX_DRIFT
 
-# Rounding alone can move the curvature of a narrow valley. Once tests bring no progress, only
-# H's own entries need hold, and loosely: on a plateau they change by over half with each step.
-PATIENT_DRIFT = 1 / 4
-OVERSHOOT = 1.8  # a ratio above this is the trapezoid rule's sign of a step too long
+# Rounding alone can move the curvature of a narrow valley. So once tests bring no progress, only
+# H's own entries need hold, and loosely. On a plateau, they change by over half with each step.
+LENIENT_DRIFT = 1 / 4
+OVERSHOOT = 1.8  # by the trapezoid rule, a step with a ratio r above this was too long
 
 
 class Finding(NamedTuple):
-    point: Point  # at the end of the Newton step, or of the way out
+    """The result of an attempt to refute."""
+
+    point: Point  # the end of the Newton step, or the lower point that `escape` found
     aux: Any
-    is_better: Array  # than where the problem stands, so it moves there with no search
-    has_escaped: Array  # that point lies off a saddle or a flat, or beyond a shoulder
+    is_better: Array  # the problem should move to that point, with no line search
+    has_escaped: Array  # that point came from `escape`
     is_minimum: Array
-    is_stranded: Array  # on a flat with no way down and no far side
-    is_blurred: Array  # H says that this is a minimum, and J that it is not
+    is_undecidable: Array  # the point is on an endless plateau, or its value is all rounding
+    jacobian_disagrees: Array  # H says that this is a minimum, but a fit's Jacobian does not
     num_evals: Array
 
 
-def _sample(
-    objective: Objective, state: State, survey: Survey, params: Tree, floors: Array
+def _sample_curvature(
+    objective: Objective, state: State, model: LocalModel, params: Tree, floors: Array
 ) -> tuple[Point, Any, Array, Array]:
-    """The evaluation at `params`, and H there times the model's probe. Last comes how H times the
-    sum of the `floors` changes when the point is jogged.
+    """Take the Hessian products that the tests need, in a loop that compiles the objective once.
 
-    The three products are turns of a loop, so that the objective is compiled once for them.
+    Returns:
+        The point and the auxiliary output at `params`; H there times the model's probe; and the
+        change in H times the sum of the `floors` when the current point is moved by a rounding.
     """
-    x, along = survey.scales.x, floors.sum(0)
-    places = jnp.stack([valleys.jogged(x, params), x, flatten(params)])
-    vectors = jnp.stack([along, along, survey.model.probe])
+    x, along = model.scales.x, floors.sum(0)
+    places = jnp.stack([valleys.nudged(x, params), x, flatten(params)])
+    vectors = jnp.stack([along, along, model.newton.probe])
 
-    def take_turn(now: tuple[Array, Point, Any, Array]) -> tuple[Array, Point, Any, Array]:
-        turn, images = now[0], now[3]
-        place = unflatten(places[turn], params)
+    def take_product(now: tuple[Array, Point, Any, Array]) -> tuple[Array, Point, Any, Array]:
+        index, images = now[0], now[3]
+        place = unflatten(places[index], params)
         place = place if objective.feasible is None else objective.feasible.clip(place)
-        point, aux, image = objective.along(place, survey.scales.sizes, vectors[turn])
-        return turn + 1, point, aux, images.at[turn].set(finite_or_zero(image))
+        point, aux, image = objective.along(place, model.scales.sizes, vectors[index])
+        return index + 1, point, aux, images.at[index].set(finite_or_zero(image))
 
-    turn = jnp.where(jnp.any(floors != 0), 0, 2).astype(jnp.int32)
-    first = turn, state.point, state.aux, jnp.zeros_like(places)
-    _, there, aux, images = trees.while_loop(lambda now: now[0] < 3, take_turn, first)
+    index = jnp.where(jnp.any(floors != 0), 0, 2).astype(jnp.int32)
+    first = index, state.point, state.aux, jnp.zeros_like(places)
+    _, there, aux, images = trees.while_loop(lambda now: now[0] < 3, take_product, first)
     return there, aux, images[2], images[1] - images[0]
+
+
+def _has_converged(model: LocalModel, here: Point, drift: Array) -> Array:
+    """Check that drift <= 1/16, and that the step's own error, drift * p, is only rounding."""
+    scales, diagonal = model.scales, model.newton.diagonal
+    error, cost = drift * model.step / scales.sizes, drift**2 * model.newton.decrease
+    is_accurate = scales.is_within_total_rounding(cost, diagonal)
+    is_accurate &= scales.is_within_each_rounding(here, error, cost, diagonal)
+    return (drift <= MAX_DRIFT) & is_accurate
+
+
+def _has_levelled_off(model: LocalModel, drift: Array, least_gain: Array, is_lower: Array) -> Array:
+    """Check that drift <= 1/4, that D <= `least_gain`, and that the step found no lower value.
+
+    This weaker test is for a point whose steps are all rounding, and so never get shorter.
+    """
+    return (drift <= LENIENT_DRIFT) & (model.newton.decrease <= least_gain) & ~is_lower
+
+
+def _is_vanishing(model: LocalModel, params: Tree) -> Array:
+    """Check that |p_i| <= eps^(3/4) |x_i| in every entry.
+
+    At a minimum with no curvature, such as that of x^4, the drift never falls, but the step does.
+    """
+    return jnp.all(abs(model.step) <= model.scales.spacing / epsilons(params) ** 0.25)
+
+
+def _is_value_lost(state: State, model: LocalModel) -> Array:
+    """Check whether the value has underflowed, or has been swamped by its own noise."""
+    has_underflowed = model.scales.has_underflowed(state, model.newton.diagonal)
+    return has_underflowed | valleys.is_swamped_by_noise(state, model.newton, model.noise)
 
 
 def try_to_refute(
     objective: Objective,
     state: State,
-    evidence: Evidence,
-    survey: Survey,
-    leap: Array,
-    is_patient: Array,
+    stopping: StoppingState,
+    model: LocalModel,
+    stretch: Array,
+    is_lenient: Array,
 ) -> Finding:
-    """Go to the end of the Newton step, or if `leap` is above zero, that many times as far."""
-    here, scales, model = state.point, survey.scales, survey.model
-    step, like = jnp.where(leap > 0, leap, 1) * survey.step, trees.widen(here.params)
+    """Test the module's four conditions, at the end of the Newton step and around the point.
+
+    If `stretch` is above zero, the step is that many times as long and ends on a bound. No minimum
+    is claimed then.
+    """
+    here, scales, newton = state.point, model.scales, model.newton
+    step, like = jnp.where(stretch > 0, stretch, 1) * model.step, trees.widen(here.params)
     params = trees.round_like(unflatten(scales.x + step, like), here.params)
     if objective.feasible is not None:
         inside = objective.feasible.clip(params), objective.feasible.clip_step(here.params, params)
-        params = trees.where(leap > 0, *inside)
+        params = trees.where(stretch > 0, *inside)
         here = objective.feasible.facing(here, unflatten(-step, like))
-    # On a curved floor, each step promises less than the value's noise, but they add up.
-    least = scales.grain(state, model.promise, model.diagonal) + model.blur
-    floors = jnp.where(survey.is_faint, valleys.sloping_floors(model, least), 0)
-    there, aux, image, jolt = _sample(objective, state, survey, params, floors)
-    line = measure(here, there, jnp.ones_like(survey.noise), "relaxed")
-    is_sound = line.is_finite & (line.drop >= -survey.noise)
 
-    drift = model.drift(image)
-    error, missed = drift * survey.step / scales.sizes, drift**2 * model.promise
-    is_exact = scales.is_exact(missed, model.diagonal)
-    is_exact &= scales.is_each_exact(here, error, missed, model.diagonal)
-    is_level = (drift <= PATIENT_DRIFT) & (model.promise <= least + state.search.noise)
-    is_level &= ~progress.is_record(state, there, evidence)
-    holds = jnp.where(is_patient, is_level, (drift <= DRIFT) & is_exact)
-    # With no curvature at the minimum, as in x^4, it never holds, but the step vanishes.
-    holds |= jnp.all(abs(survey.step) <= scales.spacing / epsilons(here.params) ** 0.25)
-    is_still = survey.is_faint & holds & (leap == 0) & (is_sound | is_patient)
-    # At a shoulder the slope may be all rounding, so that no step ever holds.
-    is_last = survey.is_faint & (evidence.num_idle >= progress.MAX_IDLE)
-    axes = jnp.where(is_still | is_last, model.axes(image), 0)
-    way_out = escape.find_way_out(objective, state, survey, axes, survey.is_faint & (leap == 0))
-    is_still &= ~way_out.found
-    is_still &= ~valleys.is_blind(floors, jolt)
-    is_blurred = valleys.slopes_on(objective, state.point, model, survey.noise, is_still)
-    is_still &= ~is_blurred
-    is_lost = scales.has_underflowed(state, model.diagonal)
-    is_lost |= valleys.has_sunk(state, model, survey.noise)
-    # A loss of exactly zero, such as a hinge's, is a minimum however far its flat goes on.
-    is_stranded = is_still & (way_out.is_open & (here.value != 0) | is_lost)
+    # Along a curved valley, each step gains less than the value's noise, but the gains add up. So
+    # a gain counts as none only below what rounding in the parameters and the slopes would predict.
+    least_gain = scales.rounding_cost(state, newton.decrease, newton.diagonal)
+    least_gain += newton.noise_decrease
+    floors = jnp.where(model.is_negligible, valleys.sloping_floors(newton, least_gain), 0)
+    there, aux, image, floor_change = _sample_curvature(objective, state, model, params, floors)
+    line, drift = measure(here, there, jnp.ones_like(model.noise), "relaxed"), newton.drift(image)
+    has_not_risen = line.is_finite & (line.drop >= -model.noise)
 
-    is_safe = survey.is_faint & ((drift <= PATIENT_DRIFT) | ~(line.ratio > OVERSHOOT))
+    is_lower = progress.is_lowest_yet(state, there, stopping)
+    is_level = _has_levelled_off(model, drift, least_gain + state.search.noise, is_lower)
+    is_settled = jnp.where(is_lenient, is_level, _has_converged(model, here, drift))
+    is_settled |= _is_vanishing(model, here.params)
+    may_claim = model.is_negligible & (stretch == 0)
+    stands = may_claim & is_settled & (has_not_risen | is_lenient)
+
+    # At an inflection point, the slope may be all rounding, so that the steps never settle. The
+    # last test before giving up therefore looks beyond the point too.
+    is_last = stopping.tests_without_progress >= progress.MAX_WITHOUT_PROGRESS
+    axes = jnp.where(stands | model.is_negligible & is_last, newton.axes(image), 0)
+    lower = escape.find_lower_point(objective, state, model, axes, may_claim)
+    stands &= ~lower.found & ~valleys.has_false_curvature(floors, floor_change)
+    disagrees = valleys.jacobian_predicts_gain(objective, state.point, newton, model.noise, stands)
+    stands &= ~disagrees
+    # A loss of exactly zero, such as a hinge's, is a minimum however far its plateau goes on.
+    is_undecidable = stands & (lower.is_endless & (here.value != 0) | _is_value_lost(state, model))
+
+    is_safe = model.is_negligible & ((drift <= LENIENT_DRIFT) | ~(line.ratio > OVERSHOOT))
     has_stepped = jnp.any(flatten(params) != scales.x)
-    is_better = way_out.found | has_stepped & is_sound & ((leap > 0) | is_safe)
-    there, aux = trees.where(way_out.found, (way_out.point, way_out.aux), (there, aux))
-    num_evals = way_out.num_evals + has_stepped.astype(jnp.int32)
+    there, aux = trees.where(lower.found, (lower.point, lower.aux), (there, aux))
     return Finding(
-        there,
-        aux,
-        is_better,
-        way_out.found,
-        is_still & ~is_stranded,
-        is_stranded,
-        is_blurred,
-        num_evals,
+        point=there,
+        aux=aux,
+        is_better=lower.found | has_stepped & has_not_risen & ((stretch > 0) | is_safe),
+        has_escaped=lower.found,
+        is_minimum=stands & ~is_undecidable,
+        is_undecidable=is_undecidable,
+        jacobian_disagrees=disagrees,
+        num_evals=lower.num_evals + has_stepped.astype(jnp.int32),
     )

@@ -41,7 +41,7 @@ class Trajectory:
     _hessian: Callable[[], Hessian]
     restart: Any = False
     _metric: Tree = None  # a diagonal inverse Hessian to restart from, up to a factor
-    _model: Any = None  # of a sum of squares, for the Gauss-Newton step
+    _model: Any = None  # the model of a sum of squares, for the Gauss-Newton step
     _products: list[None] = dataclasses.field(default_factory=list)
 
     def hvp(self, vector: Tree) -> Tree:
@@ -51,6 +51,8 @@ class Trajectory:
 
 
 class Proposal(NamedTuple):
+    """A term's direction, its new state, and the Hessian products that it took."""
+
     direction: Tree
     state: Any
     num_hvps: ArrayLike = 0
@@ -67,22 +69,26 @@ class Term(abc.ABC):
     ignores_zero_steps: ClassVar[bool] = False
 
     def init(self, params: Tree) -> Any:
+        """Return the term's state before the first step."""
         return ()
 
     def optional_bytes(self, params: Tree) -> int:
-        """The memory that the term's settings ask for, beyond a few dozen vectors."""
+        """Return the memory that the term's settings ask for, beyond a few dozen vectors."""
         return 0
 
-    def suited_to(self, params: Tree, operations: int, num_data: int) -> "Term":
-        """For an objective that makes so many `operations` of so many numbers."""
+    def adapted_to(self, params: Tree, operations: int, num_data: int) -> "Term":
+        """Return the form of this term that suits an objective of this cost.
+
+        The objective makes `operations` arithmetic operations on inputs of `num_data` numbers.
+        """
         return self
 
     def keeps_matrix(self, state: Any) -> bool:
         """Whether `state` is an inverse Hessian, which a measured one may replace."""
         return False
 
-    def is_blind(self, state: Any) -> Any:
-        """Whether its last step was along a curvature that its own rounding hides."""
+    def is_ill_conditioned(self, state: Any) -> Any:
+        """Return whether the last step was along a curvature that the term's rounding hides."""
         return False
 
     @abc.abstractmethod
@@ -100,7 +106,7 @@ def weight_at(mu: Weight, count: Array) -> ArrayLike:
 
 
 def secant_pair(step: Tree, grad_change: Tree) -> tuple[Tree, Tree, Array]:
-    """s and y scaled to s.y = 1, and whether s.y was positive. If not, both are zero."""
+    """Return s and y scaled to s.y = 1, and whether s.y was positive. If not, both are zero."""
     curvature = trees.dot(step, grad_change)
     is_convex = (curvature > 0) & jnp.isfinite(curvature)
     root = jnp.sqrt(jnp.where(is_convex, curvature, 1))

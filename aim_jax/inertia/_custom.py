@@ -32,7 +32,7 @@ class Custom(WeightedTerm):
     def init(self, params: Tree) -> Any:
         if self.init_fn is None:
             return ()
-        # A copy with a firm dtype: the state may alias nothing, and must keep its type.
+        # The state must alias nothing and keep its type, so copy it, with dtypes that are not weak.
         return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), self.init_fn(params))
 
     def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:

@@ -25,9 +25,10 @@ def _apply(matrix: Array, vector: Array) -> Array:
 
 
 def propose(inverse: Array, trajectory: Trajectory, vector: Tree) -> Proposal:
-    """Each factor of the update ends in a division, for XLA then computes it once.
+    """Update the inverse Hessian with the last step, and return its product with `vector`.
 
-    Anything cheaper it computes again for every entry of the matrix, at several times the cost.
+    Each factor of the update ends in a division, because XLA then computes it once. Anything
+    cheaper it computes again for every entry of the matrix, at several times the cost.
     """
     step, change, is_convex = secant_pair(*map(flatten, (trajectory.step, trajectory.grad_change)))
     metric = flatten_weights(trajectory._metric, vector)

@@ -20,24 +20,25 @@ from aim_jax._base.trees import Tree
 from aim_jax.inertia._base import Proposal, Term, Trajectory
 from aim_jax.inertia._dense import UNROLL_LIMIT
 
-MATRIX_LIMIT = 500  # unknowns; above this, J is used through products only
+MATRIX_LIMIT = 500  # above this many unknowns, J is used through products only
 FIRST_DAMPING = 0.01
-MOST_RELIEF = 10  # one step that goes as predicted divides the damping by this
-FADE = 0.5  # of a column's remembered length, with each step, so that a wild start is forgotten
+MAX_DAMPING_CUT = 10  # one step that goes as predicted divides the damping by this
+FADE = 0.5  # a column's remembered length fades by this each step, to forget a wild start
 LEAST_DAMPING_ULPS = 4  # with less, rounding could make the matrix indefinite
 DIAGONAL_SAMPLES = 4  # random products, for the diagonal of a J'J that is not formed
-NARROW = 1e-2  # the stiffness of a floor that needs corrections, over that of its walls
-GOOD_GAIN = 0.75  # of the predicted drop; with less, the damping would hardly fall
+NARROW = 1e-2  # a valley needs corrections if its stiffness is below this share of its walls'
+GOOD_GAIN = 0.75  # with less than this share of the predicted drop, the damping would hardly fall
 INNER_RTOL, INNER_PRODUCTS = 0.01, 250
 
 
-def is_formed(params: Tree) -> bool:
+def forms_normal_matrix(params: Tree) -> bool:
+    """Return whether there are few enough unknowns for J'J to be formed as a matrix."""
     return num_reals(params) <= MATRIX_LIMIT
 
 
 class Products(NamedTuple):
     normal: Callable[[Array], Array]  # J'J v
-    sample: Callable[[Array], Array]  # from a key, J' times random signs
+    sample: Callable[[Array], Array]  # maps a random key to J' times random signs
 
 
 class Model(NamedTuple):
@@ -45,27 +46,27 @@ class Model(NamedTuple):
 
     matrix: Array | None  # J'J at the last trial
     matrix_units: Array
-    products: Callable[[], Products]  # where the iteration stands
+    products: Callable[[], Products]  # at the current point
     value: Array
-    is_new: Array  # it has just moved to that trial
+    is_new: Array  # the last trial was accepted
     gain: Array  # the drop, as a share of what the slope promised; NaN for another's step
-    step_size: Array  # of the next trial
+    step_size: Array  # the step size of the next trial
     is_free: Array | None
-    is_correcting: Any = False  # the step is to start from the last trial, and only leave a wall
+    is_correcting: Any = False  # the next step is a correction, from the last trial
 
 
 class _State(NamedTuple):
     matrix: Array | None
     lengths: Array  # the longest that each column of J has lately been (More)
     sizes: Array  # the largest that each parameter has been; inf if it began at zero
-    damping: Array  # for a whole step
+    damping: Array  # the damping for a step size of 1
     stiffness: Array  # p.g / p.Dp of the whole step
     used: Array  # the damping of the last trial
-    share: Array  # of that trial's promised drop, what the model predicts
+    share: Array  # the model's predicted drop for that trial, as a share of the slope's
 
 
 def _solve(matrix: Array, rhs: Array) -> Array:
-    """For a positive definite matrix."""
+    """Return matrix^-1 rhs, for a positive definite matrix."""
     if len(rhs) > UNROLL_LIMIT:
         return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), rhs)
     # Gauss-Jordan, written out: LAPACK would be called once for each problem of a batch.
@@ -78,22 +79,29 @@ def _solve(matrix: Array, rhs: Array) -> Array:
 
 
 def _adapted(state: _State, model: Model, restart: Any) -> Array:
-    """Nielsen's rule: less damping after a step that went as the model said, more otherwise."""
-    factor = jnp.maximum(1 - (2 * model.gain / state.share - 1) ** 3, 1 / MOST_RELIEF)
+    """Return the damping by Nielsen's rule: less after a step that went as predicted, else more."""
+    factor = jnp.maximum(1 - (2 * model.gain / state.share - 1) ** 3, 1 / MAX_DAMPING_CUT)
     is_known = model.is_new & jnp.isfinite(factor)
     damping = jnp.where(is_known, state.used * jnp.minimum(factor, 2), state.damping)
     return jnp.where(restart, FIRST_DAMPING, damping)
 
 
 def _correcting_damping(state: _State, step_size: Array) -> Array:
-    """Between the stiffness of a valley's floor and that of its walls, which is about 1."""
+    """Return the damping for a second-order correction.
+
+    It is the geometric mean of the stiffness along a valley and that across it, which is about 1.
+    """
     return jnp.sqrt(state.stiffness / jnp.minimum(step_size, 1))
 
 
 def is_off_the_floor(
     state: _State, grad: Tree, descent: Array, gain: Array, step_size: Array
 ) -> Array:
-    """Whether a step along a valley fell short by no more than its end's gradient could make up."""
+    """Return whether a trial has climbed the wall of a narrow valley.
+
+    It has if it gained much less than predicted, and the gradient at its end could make up the
+    rest.
+    """
     damping, shortfall = _correcting_damping(state, step_size), (state.share - gain) * descent
     steepness = jnp.sum((flatten(grad) * trees.reciprocal(state.lengths)) ** 2)
     is_poor = (damping < NARROW**0.5) & (gain < GOOD_GAIN * state.share)
@@ -109,17 +117,24 @@ class GaussNewton(Term):
     def init(self, params: Tree) -> _State:
         x = flatten(params)
         zero = jnp.zeros((), x.dtype)
-        matrix = jnp.zeros((len(x), len(x)), x.dtype) if is_formed(params) else None
+        matrix = jnp.zeros((len(x), len(x)), x.dtype) if forms_normal_matrix(params) else None
         sizes = jnp.where(x == 0, jnp.inf, abs(x))
         return _State(
             matrix, jnp.zeros_like(x), sizes, zero + FIRST_DAMPING, zero, zero, zero * jnp.nan
         )
 
     def optional_bytes(self, params: Tree) -> int:
-        return is_formed(params) * num_reals(params) ** 2 * trees.scalar_dtype(params).itemsize
+        return (
+            forms_normal_matrix(params)
+            * num_reals(params) ** 2
+            * trees.scalar_dtype(params).itemsize
+        )
 
-    def is_blind(self, state: _State) -> Any:
-        """J'J squares the condition number. The stopping test's own products do not."""
+    def is_ill_conditioned(self, state: _State) -> Any:
+        """Return whether the step's stiffness is within the rounding of J'J.
+
+        J'J squares the condition number, whereas the stopping test's own products do not.
+        """
         least = 2 * LEAST_DAMPING_ULPS * trees.epsilon(state.stiffness)
         return state.matrix is not None and state.stiffness < least
 

@@ -45,6 +45,13 @@ def hessian_gradient(
         blockwise: bend each pytree leaf on its own.
         finite_difference: use the paper's m = (g - grad f(x - epsilon g)) / epsilon in place of
             the exact product. True takes its epsilon of 0.001; a number is epsilon itself.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> bowl = lambda x: jnp.sum(jnp.arange(1.0, 4.0) * (x - 1) ** 2)
+        >>> term = aim_jax.inertia.hessian_gradient(finite_difference=True)
+        >>> print(aim_jax.solve(bowl, jnp.zeros(3), inertia=term, gtol=1e-4).params.round(3))
+        [1. 1. 1.]
     """
     check_mu(mu)
     if isinstance(finite_difference, bool):

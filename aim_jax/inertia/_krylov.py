@@ -21,7 +21,7 @@ MAX_CORRECTION = 10.0  # one search changes sqrt(L) by at most this factor more
 
 class KrylovState(NamedTuple):
     root_lipschitz: Array  # sqrt(L); 0 before the first step
-    length: Array  # of the last direction
+    length: Array  # the length of the last direction
 
 
 trees.register_for_export(KrylovState)
@@ -66,6 +66,13 @@ def krylov(max_degree: int = 250, rtol: float = 0.03, lipschitz: ArrayLike | Non
         max_degree: the most Hessian products in one step.
         rtol: the inner solve stops at this residual, relative to |g|.
         lipschitz: L, the Lipschitz constant of the Hessian. None adapts it.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> bowl = lambda x: jnp.sum(jnp.arange(1.0, 4.0) * (x - 1) ** 2)
+        >>> term = aim_jax.inertia.krylov(max_degree=10)
+        >>> print(aim_jax.solve(bowl, jnp.zeros(3), inertia=term, gtol=1e-4).params.round(3))
+        [1. 1. 1.]
     """
     check_count("max_degree", max_degree, 1)
     check_number("rtol", rtol, lambda rtol: 0 <= rtol < 1, "a number in [0, 1)")

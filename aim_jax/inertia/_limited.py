@@ -22,7 +22,7 @@ from aim_jax.inertia._base import Proposal, Trajectory, secant_pair
 
 
 class LimitedMemory(NamedTuple):
-    """A ring of pairs. `slot` is always spare, so that a write needs no condition."""
+    """A ring buffer of pairs (s, y). `slot` is always spare, so a write needs no condition."""
 
     steps: Tree
     grad_changes: Tree
@@ -56,7 +56,7 @@ def _dots(ring: Tree, vector: Tree) -> Array:
     return functools.reduce(operator.add, (part.real.astype(dtype) for part in parts))
 
 
-def _mix(weights: Array, ring: Tree) -> Tree:
+def _combine_rows(weights: Array, ring: Tree) -> Tree:
     """The weighted sum of the rows."""
     return jax.tree.map(
         lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision="highest"), ring
@@ -77,6 +77,7 @@ def _update_diagonal(diagonal: Tree, step: Tree, change: Tree) -> Tree:
 
 
 def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
+    """Return the memory with the last step's pair added, if its curvature is positive."""
     step, change, is_convex = secant_pair(trajectory.step, trajectory.grad_change)
 
     def write(rows: Array, row: Array) -> Array:
@@ -104,6 +105,8 @@ def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
 def propose(state: LimitedMemory, trajectory: Trajectory, vector: Tree) -> Proposal:
     state = _remember(state, trajectory)
     inner = _dots(state.inverse_triangle, _dots(state.steps, vector))
-    rest = trees.multiply(state.diagonal, trees.sub(vector, _mix(inner, state.grad_changes)))
-    outer = _mix(inner - _dots(state.grad_changes, rest), state.inverse_triangle)
-    return Proposal(trees.add_scaled(rest, 1, _mix(outer, state.steps)), state)
+    rest = trees.multiply(
+        state.diagonal, trees.sub(vector, _combine_rows(inner, state.grad_changes))
+    )
+    outer = _combine_rows(inner - _dots(state.grad_changes, rest), state.inverse_triangle)
+    return Proposal(trees.add_scaled(rest, 1, _combine_rows(outer, state.steps)), state)

@@ -12,9 +12,10 @@ from aim_jax._base.trees import Tree, static
 from aim_jax.inertia import _dense, _limited
 from aim_jax.inertia._base import Proposal, Term, Trajectory
 
-DENSE_LIMIT = 160  # unknowns; above this the matrix costs more than the evaluations it saves
-# Unless the objective is dear enough to hide the matrix. One that only passes over its data, as
-# a linear model does at about ten operations a number, takes fewer evaluations without it.
+DENSE_LIMIT = 160  # above this many unknowns, the matrix costs more than the evaluations it saves
+# The limit is higher for an objective so expensive that the matrix's cost does not show. One that
+# only passes over its data, as a linear model does at about ten operations a number, takes fewer
+# evaluations without the matrix.
 DEAR_DENSE_LIMIT, DEAR_OPERATIONS_PER_DATUM = 2500, 50
 DEFAULT_MEMORY = 15
 
@@ -32,7 +33,7 @@ class Multisecant(Term):
     def _is_dense(self, params: Tree) -> bool:
         return num_reals(params) <= DENSE_LIMIT if self.dense is None else self.dense
 
-    def suited_to(self, params: Tree, operations: int, num_data: int) -> Term:
+    def adapted_to(self, params: Tree, operations: int, num_data: int) -> Term:
         size = num_reals(params)
         is_dear = operations >= max(size**2, DEAR_OPERATIONS_PER_DATUM * num_data)
         if self.dense is None and is_dear and size <= DEAR_DENSE_LIMIT:
@@ -75,6 +76,13 @@ def multisecant(memory: int | None = None, dense: bool | None = None) -> Term:
         memory: how many pairs the limited-memory form keeps. Giving it selects that form.
         dense: True keeps the whole inverse Hessian, False a limited memory. None chooses by
             the number of unknowns, and in `solve` by the cost of the objective as well.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> bowl = lambda x: jnp.sum(jnp.arange(1.0, 4.0) * (x - 1) ** 2)
+        >>> term = aim_jax.inertia.multisecant(memory=5)
+        >>> print(aim_jax.solve(bowl, jnp.zeros(3), inertia=term, gtol=1e-4).params.round(3))
+        [1. 1. 1.]
     """
     check_choice("dense", dense, (None, True, False))
     if memory is None:

@@ -46,23 +46,54 @@ class Displacement(WeightedTerm):
 
 
 def velocity(mu: Weight = DEFAULT_MU, blockwise: bool = False) -> Term:
-    """m = x_k - x_(k-1): the paper's AIM_v as its text defines it.
+    """Return the term m = x_k - x_(k-1), which is the paper's AIM_v as its text defines it.
 
     Args:
         mu: the weight of the inertia, in [0, 1), or a schedule from the step count to it.
         blockwise: bend each pytree leaf on its own.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> bowl = lambda x: jnp.sum(jnp.arange(1.0, 4.0) * (x - 1) ** 2)
+        >>> term = aim_jax.inertia.velocity(mu=0.5)
+        >>> print(aim_jax.solve(bowl, jnp.zeros(3), inertia=term, gtol=1e-4).params.round(3))
+        [1. 1. 1.]
     """
     check_mu(mu)
     return Velocity(mu, blockwise)
 
 
 def acceleration(mu: Weight = DEFAULT_MU, blockwise: bool = False) -> Term:
-    """m = g_k - g_(k-1): the paper's AIM_a. The arguments are those of `velocity`."""
+    """Return the term m = g_k - g_(k-1), which is the paper's AIM_a.
+
+    Args:
+        mu: the weight of the inertia, in [0, 1), or a schedule from the step count to it.
+        blockwise: bend each pytree leaf on its own.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> bowl = lambda x: jnp.sum(jnp.arange(1.0, 4.0) * (x - 1) ** 2)
+        >>> term = aim_jax.inertia.acceleration(mu=0.5)
+        >>> print(aim_jax.solve(bowl, jnp.zeros(3), inertia=term, gtol=1e-4).params.round(3))
+        [1. 1. 1.]
+    """
     check_mu(mu)
     return Acceleration(mu, blockwise)
 
 
 def displacement(mu: Weight = DEFAULT_MU, blockwise: bool = False) -> Term:
-    """m = x_k - x_0: what the paper's AIM_v rows measure. The arguments are those of `velocity`."""
+    """Return the term m = x_k - x_0, which is what the paper's tables measure as AIM_v.
+
+    Args:
+        mu: the weight of the inertia, in [0, 1), or a schedule from the step count to it.
+        blockwise: bend each pytree leaf on its own.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> bowl = lambda x: jnp.sum(jnp.arange(1.0, 4.0) * (x - 1) ** 2)
+        >>> term = aim_jax.inertia.displacement(mu=0.5)
+        >>> print(aim_jax.solve(bowl, jnp.zeros(3), inertia=term, gtol=1e-4).params.round(3))
+        [1. 1. 1.]
+    """
     check_mu(mu)
     return Displacement(mu, blockwise)

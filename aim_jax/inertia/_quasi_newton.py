@@ -42,6 +42,13 @@ def quasi_newton(margin: ArrayLike = 4.0, blockwise: bool = False) -> Term:
     Args:
         margin: alpha as a multiple of its lower bound s.s / s.y.
         blockwise: give each pytree leaf its own alpha and mu.
+
+    Example:
+        >>> import aim_jax, jax.numpy as jnp
+        >>> bowl = lambda x: jnp.sum(jnp.arange(1.0, 4.0) * (x - 1) ** 2)
+        >>> term = aim_jax.inertia.quasi_newton(margin=2.0)
+        >>> print(aim_jax.solve(bowl, jnp.zeros(3), inertia=term, gtol=1e-4).params.round(3))
+        [1. 1. 1.]
     """
     check_number("margin", margin, lambda margin: 1 < margin < math.inf, "a number above 1")
     return QuasiNewton(margin, blockwise)

@@ -20,7 +20,7 @@ DENSE_ABOVE = 0.4  # a matrix fuller than this takes less memory without its ind
 
 
 def _pure(loss: Callable[..., Array]) -> Callable[..., Array]:
-    """Let `solve` reuse its trace, as `jax.jit` would, which would keep it from being pickled.
+    """Mark a loss so that `solve` reuses its trace. `jax.jit` would too, but cannot be pickled.
 
     The mark is the function itself, so that a wrapper does not inherit it.
     """
@@ -52,6 +52,12 @@ def l2_lp(
         m, n: the shape of A.
         density: the share of A's entries that are not zero.
         seed: for NumPy's default generator.
+
+    Example:
+        >>> import aim_jax
+        >>> problem = aim_jax.problems.l2_lp(p=2, m=40, n=20)
+        >>> print(aim_jax.solve(*problem, gtol=1e-3).converged)
+        True
     """
     check_number("p", p, lambda p: 0 < p < math.inf, "a positive number")
     check_count("m", m, 1)

@@ -16,7 +16,7 @@ import numpy as np
 from aim_jax._base.checks import check_choice, check_count, import_extra
 
 MAX_FEATURES = 2**25  # a solve keeps some 30 vectors of this length: 8 GiB in float64
-MAX_BYTES = 2**31  # of text, after decompression
+MAX_BYTES = 2**31  # the most text, after decompression
 BLOCK_BYTES = 2**16  # parsed at a time, so that only the result takes much memory
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
@@ -70,7 +70,7 @@ def _blocks(raw: Any) -> Iterator[list[str]]:
 
 
 def _parse(lines: list[str], lowest: int) -> tuple[Any, np.ndarray]:
-    """With the indices as they are written."""
+    """Return the features and labels of these lines, with the indices as they are written."""
     reader = import_extra("sklearn.datasets", "data", "load_libsvm").load_svmlight_file
     # Joined files have marks in the middle, and pasted text has no-break spaces.
     text = "\n".join(lines).replace("\ufeff", "").replace("\xa0", " ")
@@ -106,7 +106,7 @@ def _parse_or_locate(lines: list[str], lowest: int, num_before: int) -> tuple[An
 
 
 def _read(raw: Any, lowest: int) -> tuple[np.ndarray, ...]:
-    """The values, indices, row ends and labels. A first pass sizes them, so none is copied."""
+    """Return the values, indices, row ends and labels. A first pass sizes them, to avoid copies."""
     most_rows = most_entries = 0
     for lines in _blocks(raw):
         most_rows += len(lines) - lines.count("")
@@ -168,6 +168,15 @@ def load_libsvm(
     Raises:
         OSError: if the file cannot be opened.
         ValueError: naming the fault, and its line where it has one.
+
+    Example:
+        >>> import aim_jax, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "tiny.txt")
+        ...     _ = path.write_text("1 1:0.5 3:2\\n0 2:1")
+        ...     features, labels = aim_jax.problems.load_libsvm(path)
+        >>> print(features.shape, labels)
+        (2, 3) [ 1. -1.]
     """
     check_choice("zero_based", zero_based, ("auto", True, False))
     if n_features is not None:

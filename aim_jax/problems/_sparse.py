@@ -21,8 +21,8 @@ class _Chunks(NamedTuple):
     values: Array  # [chunks, width]
 
     def times(self, vector: Array, num_rows: int) -> Array:
-        # A scatter of nothing. Without it XLA fuses whatever made the vector into the gather,
-        # and so computes each entry once for every use: five times slower.
+        # This scatter adds nothing. Without it, XLA fuses whatever made the vector into the gather,
+        # and so computes each entry once for every use, which is five times slower.
         vector = vector.at[self.columns[:1, 0]].add(0)
         # Unrolled, because XLA would write the whole gather to memory before a reduction.
         sums = sum(
@@ -33,6 +33,7 @@ class _Chunks(NamedTuple):
 
 
 def _cut(csr: Any) -> _Chunks:
+    """Return the rows of a CSR matrix, cut into chunks of about the mean row's length."""
     lengths = np.diff(csr.indptr)
     width = int(np.clip(csr.nnz // max(np.count_nonzero(lengths), 1), 1, MAX_CHUNK))
     counts = -(-lengths // width)

@@ -35,11 +35,11 @@ class Instruction(NamedTuple):
 
 
 class Costs(NamedTuple):
-    trip: float  # one pass through the main loop
+    iteration: float  # one pass through the main loop
     rest: float  # every other block once, or as often as the compiler knows that it runs
 
-    def of_batch(self, num_trips: int) -> float:
-        return num_trips * self.trip + self.rest
+    def of_batch(self, num_iterations: int) -> float:
+        return num_iterations * self.iteration + self.rest
 
 
 class _Module:
@@ -83,5 +83,5 @@ class _Module:
 def read(text: str, in_cycles: bool) -> Costs:
     """The costs of a batch of spots, whose main loop is the first that takes an exponential."""
     module = _Module(text, in_cycles)
-    trip = module.cost(next(module.loops_with("exponential")))
-    return Costs(trip, module.cost("entry") - trip)
+    iteration = module.cost(next(module.loops_with("exponential")))
+    return Costs(iteration, module.cost("entry") - iteration)

@@ -27,10 +27,10 @@ def _counting(function: Callable[..., Any], counts: list[int]) -> Callable[..., 
     return lambda x, datum: function(x, count(datum))
 
 
-def _made_over_needed(door: Any, function: Any, x0: Any, data: Any, **options: Any) -> float:
+def _made_over_needed(solver: Any, function: Any, x0: Any, data: Any, **options: Any) -> float:
     counts: list[int] = []
     counted, options = _counting(function, counts), options | {"lanes": len(data)}
-    found = jax.jit(lambda data: door(counted, x0, (data,), in_axes=(None, 0), **options))(data)
+    found = jax.jit(lambda data: solver(counted, x0, (data,), in_axes=(None, 0), **options))(data)
     needed = int(found.num_evals.sum())
     jax.effects_barrier()
     return sum(counts) / needed

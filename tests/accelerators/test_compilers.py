@@ -25,14 +25,14 @@ def compiled(target, name):
 
 def test_a_trip_of_solve_is_at_full_width_and_near_the_peers(target):
     _, (ours, theirs) = compiled(target, "to a tolerance")
-    assert theirs.trip / 2 < ours.trip < 1.8 * theirs.trip
-    assert ours.rest < 3 * ours.trip
+    assert theirs.iteration / 2 < ours.iteration < 1.8 * theirs.iteration
+    assert ours.rest < 3 * ours.iteration
 
 
 def test_a_trip_of_least_squares_is_cheaper_than_the_peers_in_about_its_memory(target):
     programs, (ours, theirs) = compiled(target, "fits, ours with errors")
-    assert theirs.trip / 4 < ours.trip < 0.6 * theirs.trip
-    assert ours.rest < 10 * ours.trip
+    assert theirs.iteration / 4 < ours.iteration < 0.6 * theirs.iteration
+    assert ours.rest < 10 * ours.iteration
     assert programs[0].scratch_bytes < (1.5 if target == "A100" else 1) * programs[1].scratch_bytes
 
 

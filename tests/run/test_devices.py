@@ -147,11 +147,11 @@ def test_two_processes():
 @pytest.mark.parametrize("case", ["sharded elsewhere", "committed data", "committed start"])
 def test_arrays_that_lie_on_other_devices_are_moved(case):
     first, sharded = jax.devices()[0], NamedSharding(make_mesh(AxisType.Auto), P("x"))
-    x0, home, devices = {
+    x0, placement, devices = {
         "sharded elsewhere": (np.zeros(3), sharded, jax.devices()[:2]),
         "committed data": (np.zeros(3), first, jax.devices()),
         "committed start": (jax.device_put(np.zeros(3), first), sharded, None),
     }[case]
-    centres = jax.device_put(np.arange(8.0), home)
+    centres = jax.device_put(np.arange(8.0), placement)
     got = solve(bowl, x0, (centres,), in_axes=(None, 0), devices=devices, gtol=1e-9)
     assert_close(got.params[:, 0], np.arange(8), atol=1e-8)

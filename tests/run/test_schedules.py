@@ -76,7 +76,7 @@ def test_the_host_driver_serves_arrays_that_numpy_cannot_read_in_place(plain, mo
 @pytest.mark.parametrize("one_at_a_time", [True, False])
 def test_each_form_of_the_normal_equations(is_cpu, one_at_a_time):
     matrix, weights, slopes = noise((9, 3)), noise(9, 1) ** 2, noise(9, 2)
-    forms = products.Forms(is_cpu, one_at_a_time)
+    forms = products.ProductForms(is_cpu, one_at_a_time)
     got = products.normal_equations(lambda v: matrix @ v, jnp.eye(3), weights, slopes, forms)
     assert_close(got, (matrix.T @ slopes, matrix.T @ np.diag(weights) @ matrix))
 
@@ -114,7 +114,7 @@ def test_a_solve_that_is_cut_into_short_calls_ends_the_same(in_axes, monkeypatch
     run = functools.partial(solve, fun, np.zeros(20), (centres,), in_axes=in_axes)
     whole = jax.jit(run)()
     monkeypatch.setattr(staged, "CALL_OPERATIONS", 1)
-    monkeypatch.setattr(host, "_paced", lambda *_: paces.append(None) or 2)
+    monkeypatch.setattr(host, "_next_budget", lambda *_: paces.append(None) or 2)
     cut = run()
     assert len(paces) > whole.num_evals.max() / 4 and cut.converged.all()
     assert_close(cut.params, whole.params, atol=1e-12)
@@ -142,9 +142,9 @@ def test_a_guess_runs_about_once_for_each_curve():
 
 
 def test_lapack_is_left_a_core_where_it_would_deadlock(monkeypatch):
-    counts, run = [], threads.Team.run
+    counts, run = [], threads.ThreadTeam.run
     monkeypatch.setattr(threads, "available_cores", lambda: 2)
-    monkeypatch.setattr(threads.Team, "run", lambda *a: counts.append(a[-1]) or run(*a))
+    monkeypatch.setattr(threads.ThreadTeam, "run", lambda *a: counts.append(a[-1]) or run(*a))
     fun = lambda x, c: jnp.linalg.cholesky(jnp.eye(2) * (1 + (x - c) ** 2)).sum()
     found = solve(fun, 0.0, (np.linspace(0, 1, 1000),), in_axes=(None, 0), gtol=1e-8)
     assert_close(found.params, np.linspace(0, 1, 1000), atol=1e-7)
@@ -152,9 +152,9 @@ def test_lapack_is_left_a_core_where_it_would_deadlock(monkeypatch):
 
 
 @pytest.mark.skipif(not compiler.FUSES_LOOPS, reason="this version of XLA takes lanes")
-@pytest.mark.parametrize("door", ["solve", "least_squares"])
-def test_a_jitted_descent_in_turn_is_one_kernel(door, x64_off):
-    fun = residuals if door == "least_squares" else lambda p, y: jnp.sum(residuals(p, y) ** 2)
-    batch = lambda y: getattr(aim_jax, door)(fun, START, (y,), in_axes=(None, 0), gtol=1e-3)
+@pytest.mark.parametrize("function", ["solve", "least_squares"])
+def test_a_jitted_descent_in_turn_is_one_kernel(function, x64_off):
+    fun = residuals if function == "least_squares" else lambda p, y: jnp.sum(residuals(p, y) ** 2)
+    batch = lambda y: getattr(aim_jax, function)(fun, START, (y,), in_axes=(None, 0), gtol=1e-3)
     text = jax.jit(batch).lower(CURVES).compile().as_text()
     assert text.count("xla_cpu_small_call") >= text.count(" while(") > 0

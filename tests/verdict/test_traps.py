@@ -24,12 +24,12 @@ def with_frozen(p, index):
     return jnp.append(p[1] * T + frozen - LINE, jax.nn.sigmoid(p[2]) - 0.7)
 
 
-@pytest.mark.parametrize("door", ["solve", "least_squares"])
-def test_an_entry_with_no_derivative_stays_where_it_is(door):
+@pytest.mark.parametrize("function", ["solve", "least_squares"])
+def test_an_entry_with_no_derivative_stays_where_it_is(function):
     for index, offset in enumerate((1.5, 1, 1)):
         call = np.array([1.5, 0.5, 900]), (np.int32(index),)
         squares = lambda *args: jnp.sum(with_frozen(*args) ** 2)
-        got = solve(squares, *call) if door == "solve" else least_squares(with_frozen, *call)
+        got = solve(squares, *call) if function == "solve" else least_squares(with_frozen, *call)
         assert got.converged and got.params[0] == 1.5
         assert_close(got.params[1:], np.r_[T @ (LINE - offset) / (T @ T), np.log(7 / 3)], rtol=1e-3)
 

@@ -1,4 +1,4 @@
-"""AIM as a method of `scipy.optimize.minimize`: the same trips, driven from the host."""
+"""AIM as a method of `scipy.optimize.minimize`: the same iterations, driven from Python."""
 
 import inspect
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 
 from aim_jax._base import prefixes
 from aim_jax._base.hessian import ForwardMode
-from aim_jax._descent import trip
+from aim_jax._descent import iteration
 from aim_jax._descent.method import DEFAULT_MAX_STEPS, MAX_COUNT, Method, checked_method
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import TESTING, State, start
@@ -19,7 +19,7 @@ from aim_jax._results.status import Status
 from aim_jax._step.feasible import Feasible, feasible_set
 from aim_jax._step.linesearch import DEFAULT_ETA
 from aim_jax._step.trial import Point
-from aim_jax._verdict import careful
+from aim_jax._verdict import full_test
 from aim_jax.inertia import Term
 
 DIFFERENCE_GTOL = 1e-5  # SciPy's own; a differenced gradient is too noisy for the default test
@@ -37,7 +37,10 @@ class _NumpyObjective:
         self.dtype: Any = np.float64  # that the functions compute in, as far as they have shown
 
     def _observe(self, x: np.ndarray, value: np.ndarray) -> None:
-        """In float64, a value at a point that float32 cannot hold all but never fits it."""
+        """Switch to float32 if the function's values show that it computes in that.
+
+        In float64, the value at a point that float32 cannot hold almost never fits in float32.
+        """
         bits = float(np.frexp(value.item())[0]) * 2**ROUND_BITS
         with np.errstate(over="ignore"):
             if np.float32(value) == value and not bits.is_integer() and np.any(np.float32(x) != x):
@@ -63,7 +66,7 @@ class _NumpyObjective:
         return grad.reshape(x.shape)
 
     def _partial(self, x: np.ndarray, value: float, index: int) -> float:
-        """By a central difference, or beside a bound by a one-sided one of the same order."""
+        """Return one partial derivative, by a central difference, or a one-sided one at a bound."""
         lower, upper = self.box[:, index]
         share = float(np.finfo(self.dtype).eps) ** (1 / 3)  # the best for central differences
         spacing = min(share * max(1, abs(x[index])), (upper - lower) / 4)
@@ -89,7 +92,7 @@ class _NumpyObjective:
 
 
 def _box(bounds: Any, x0: np.ndarray) -> np.ndarray:
-    """Two rows, from either of SciPy's forms."""
+    """Return the lower and upper bounds as two rows, from either of SciPy's forms."""
     if bounds is None or hasattr(bounds, "lb"):
         pair = prefixes.as_pair(bounds)
     elif len(bounds) in (1, len(x0)) and all(hasattr(x, "__len__") and len(x) == 2 for x in bounds):
@@ -107,21 +110,21 @@ def _box(bounds: Any, x0: np.ndarray) -> np.ndarray:
 
 
 class _NeedsProducts(Exception):
-    """A term asked for a Hessian product, which calls the user's functions: no tracing, then."""
+    """Raised when a term asks for a Hessian product, which cannot be traced here."""
 
 
 def _refuse(*_: Any) -> Any:
     raise _NeedsProducts
 
 
-_ask = jax.jit(trip.ask)
+_ask = jax.jit(iteration.ask)
 
 
 @jax.jit
 def _tell(method: Method, feasible: Feasible | None, state: State, smooth: Point) -> State:
     objective = Objective(_refuse, ForwardMode(False), feasible)
     trial = smooth if feasible is None else feasible.point(smooth)
-    return trip.tell(method, objective, state, trial, None, None)
+    return iteration.tell(method, objective, state, trial, None, None)
 
 
 def _notify(callback: Callable[..., Any], result: Any) -> bool:
@@ -159,13 +162,30 @@ def scipy_method(
     eta: float = DEFAULT_ETA,
     **unknown: Any,
 ) -> Any:
-    """Pass this as `method` to `scipy.optimize.minimize`. It computes in float64, unless your
-    functions compute in float32, and they run with JAX's x64 on.
+    """Minimise a NumPy function. Pass this as `method` to `scipy.optimize.minimize`.
 
-    `bounds` are pairs or a `Bounds`, and no function is called outside them. `tol`, or the option
-    `gtol`, limits the gradient's 2-norm. Without either, it is the default test of `solve` if
-    there is a `jac`, and 1e-5 on differences if not. The other options are `maxiter`, `disp`,
-    `inertia` and `eta`. The result's `status` is a `Status`.
+    It computes in float64, unless your functions compute in float32. They run with JAX's x64 on.
+    The arguments from `gtol` on come from `minimize`'s `options`.
+
+    Args:
+        fun: `fun(x, *args)` returns a number.
+        x0: the start, as a vector.
+        args: further arguments of `fun` and `jac`.
+        jac: returns the gradient. Without it, differences are used.
+        hess, hessp: ignored, with a warning.
+        bounds: a pair for each unknown, or a `Bounds`. No function is called outside them.
+        constraints: not supported, so any is an error.
+        callback: called after each step, in either of SciPy's styles.
+        tol, gtol: the most that the gradient's 2-norm may be. Without either, it is the default
+            test of `solve` if there is a `jac`, and 1e-5 if not.
+        maxiter: the most steps.
+        disp: print the result.
+        inertia: a term from `aim_jax.inertia`, or its name.
+        eta: the largest ratio r that the line search accepts, in (0, 1).
+        unknown: any other options, which are ignored with a warning.
+
+    Returns:
+        An `OptimizeResult`, whose `status` is the integer of a `Status`.
 
     Example:
         >>> import aim_jax
@@ -191,7 +211,9 @@ def scipy_method(
 
     def summarize(state: State) -> Any:
         point = state.point
-        x, value, grad = (np.array(x, float) for x in (point.params, point.value, point.curved()))
+        x, value, grad = (
+            np.array(x, float) for x in (point.params, point.value, point.smooth_gradient())
+        )
         counts = {"nit": int(state.num_steps), "nfev": evaluate.nfev, "njev": evaluate.njev}
         return OptimizeResult(x=np.clip(x, *evaluate.box), fun=float(value), jac=grad, **counts)
 
@@ -200,7 +222,7 @@ def scipy_method(
         objective = Objective(evaluate, ForwardMode(False), feasible, inset=state.inset)
         if int(state.status) == TESTING:
             with jax.disable_jit():
-                return careful.examine(method, objective, state)
+                return full_test.examine(method, objective, state)
         params = _ask(state, feasible)
         trial = evaluate(objective.inside(params))[0]._replace(params=params)
         if is_traceable:
@@ -210,7 +232,7 @@ def scipy_method(
                 is_traceable = False
         with jax.disable_jit():
             trial = trial if feasible is None else feasible.point(trial)
-            return trip.tell(method, objective, state, trial, None, None)
+            return iteration.tell(method, objective, state, trial, None, None)
 
     with jax.enable_x64(True):
         state: Any = None

@@ -1,4 +1,4 @@
-"""The front door for minimisation."""
+"""`solve`, which minimises a scalar function."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -49,20 +49,25 @@ def solve(
             whose leaves are None or broadcast to its leaves. `fun` is never evaluated outside.
         l1: weights, given like one side of `bounds`, for the term `sum(l1 * abs(x))`. It and
             `bounds` may be functions of `*args`, which gives each problem of a batch its own.
-        inertia: a term from `aim_jax.inertia`, or its name.
+        inertia: a term from `aim_jax.inertia`, or its name. "auto" is `multisecant`, which is BFGS
+            curvature; the paper's Algorithm 1 is "hessian_gradient".
         in_axes: None for one problem; otherwise as in `jax.vmap`, over `(x0, args)`.
-        gtol: converged means a gradient 2-norm of at most this. None asks for all the accuracy
-            that the dtype allows, at any scale of the objective.
+        gtol: converged means a gradient 2-norm of at most this. None asks for all the accuracy that
+            the dtype allows, in any units.
         max_steps: the most steps for each problem.
         has_aux: whether `fun` returns an auxiliary output too.
-        eta, acceptance: as in `scale_by_aim_linesearch`.
-        history: True records each step in `Solution.history`; "params" adds the iterates.
+        eta: the largest ratio r that the line search accepts, in (0, 1).
+        acceptance: "relaxed" is Algorithm 1's ratio, and "plain" is the paper's stricter one.
+        history: True records each step in `history`; "params" adds the iterates.
         progress: show a tqdm bar.
         lanes: how many problems of a batch each device evaluates at once. None suits the device,
             and may take them one after another.
         devices: a list of devices, or a mesh, to spread a batch over. A batch that is already
             sharded is solved where it lies.
         threads: the most threads for a batch on one CPU device. None uses every core allowed.
+
+    Returns:
+        A `Solution`. For a batch, each of its leaves has a leading batch axis.
 
     Example:
         >>> import aim_jax, jax.numpy as jnp

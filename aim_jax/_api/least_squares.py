@@ -1,4 +1,4 @@
-"""The front door for curve fits."""
+"""`least_squares`, which minimises a sum of squares and finds the error bars."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from aim_jax._base.checks import check_call, check_choice, check_number
 from aim_jax._base.trees import Tree
 from aim_jax._call import call
 from aim_jax._descent.method import DEFAULT_MAX_STEPS, Method, checked_method
-from aim_jax._descent.problem import Form
+from aim_jax._descent.problem import ObjectiveForm
 from aim_jax._descent.squares import LOSSES, Loss
 from aim_jax._results.fit import Fit
 from aim_jax._step.linesearch import DEFAULT_ETA
@@ -19,6 +19,7 @@ from aim_jax.inertia._gauss_newton import GaussNewton
 
 
 def checked_squares(loss: str, f_scale: Any, gtol: Any, max_steps: Any) -> tuple[Method, Any]:
+    """Check the options of a fit, and return its method and its `f_scale`."""
     check_choice("loss", loss, tuple(LOSSES))
     check_number("f_scale", f_scale, lambda size: 0 < size < math.inf, "a positive number")
     method = checked_method(GaussNewton(), gtol, max_steps, DEFAULT_ETA, "relaxed")
@@ -47,15 +48,33 @@ def least_squares(
 ) -> Fit:
     """Minimise half the sum of the squares of `residuals(x, *args)`, and find the error bars.
 
-    It is `solve` with the step (J'J + damping D) p = g, and the other arguments mean what they
-    do there. The covariance is (J'J)^-1 times 2 value / (m - n), as in SciPy's `curve_fit`.
+    It is `solve` with the Levenberg-Marquardt step. For m residuals and n parameters, the
+    covariance is (J'J)^-1 times 2 value / (m - n), as in SciPy's `curve_fit`.
 
     Args:
         residuals: returns an array or a pytree, real or complex, or a pair of that and `aux`.
+        x0: the start: any pytree of numbers or arrays, or an Equinox or Flax NNX module.
+        args: further arguments. Arrays and floats are traced; other leaves are static.
+        bounds: a pair `(lower, upper)`. Each side is None, a number, or a pytree prefix of `x0`
+            whose leaves are None or broadcast to its leaves. It may be a function of `*args`.
+        l1: weights, given like one side of `bounds`, for the term `sum(l1 * abs(x))`.
         loss: "linear", or to resist outliers "huber", "soft_l1" or "cauchy", as in SciPy.
         f_scale: the size of residual at which a robust loss takes over.
-        absolute_sigma: True if the residuals are in units of their standard deviations, so that
-            the covariance is not scaled by their scatter.
+        absolute_sigma: True if the residuals are in units of their standard deviations, so that the
+            covariance is not scaled by their scatter.
+        in_axes: None for one problem; otherwise as in `jax.vmap`, over `(x0, args)`.
+        gtol: converged means a gradient 2-norm of at most this. None asks for all the accuracy that
+            the dtype allows, in any units.
+        max_steps: the most steps for each problem.
+        has_aux: whether `residuals` returns an auxiliary output too.
+        history: True records each step in `history`; "params" adds the iterates.
+        progress: show a tqdm bar.
+        lanes: how many problems of a batch each device evaluates at once. None suits the device.
+        devices: a list of devices, or a mesh, to spread a batch over.
+        threads: the most threads for a batch on one CPU device. None uses every core allowed.
+
+    Returns:
+        A `Fit`, with the parameters, their standard errors and covariance, and a status.
 
     Example:
         >>> import aim_jax, jax.numpy as jnp
@@ -70,5 +89,5 @@ def least_squares(
     options = call.Options(
         in_axes, bool(has_aux), history, progress, lanes, devices, threads, bounds, l1
     )
-    form = Form(loss=Loss(loss, bool(absolute_sigma)))
+    form = ObjectiveForm(loss=Loss(loss, bool(absolute_sigma)))
     return call.run(residuals, x0, args, method, options, form, f_scale)

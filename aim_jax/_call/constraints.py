@@ -9,18 +9,18 @@ from aim_jax._base import prefixes
 from aim_jax._base.leaves import Skeleton
 from aim_jax._base.trees import Tree
 from aim_jax._call.record import Call
-from aim_jax._descent.problem import Split
+from aim_jax._descent.problem import SplitInputs
 from aim_jax._run.devices import rows_first
 from aim_jax._run.rows import over_rows
 
 
 def _over_problems(call: Call, function: Any) -> tuple[Any, int | None]:
-    """A function of `*args`, and the batch axis of what it gives."""
+    """Evaluate a function of `*args` for each problem. Returns that, and its batch axis."""
     pairs = list(zip(call.arrays, call.every_axis(), strict=True))[call.num_in_start :]
     shared = [x if axis is None else None for x, axis in pairs]
 
     def of_rows(rows: list[Any]) -> Any:
-        own = Split(rows, shared).merge()
+        own = SplitInputs(rows, shared).merge()
         try:
             return function(*call.rest.fill(own)[1])
         except jax.errors.TracerArrayConversionError:
@@ -34,9 +34,9 @@ def _over_problems(call: Call, function: Any) -> tuple[Any, int | None]:
 
 
 def added(call: Call, x0: Tree, root: str, bounds: Any, l1: Any, fixed: Any) -> Call:
-    """With (lower, upper, l1, fixed) for each parameter.
+    """Return the call with `(lower, upper, l1, fixed)` for each parameter among its arrays.
 
-    What a function gives counts as traced: a bad value fails its own problem, not the call.
+    What a function gives counts as traced, so a bad value fails its own problem and not the call.
     """
     types = call.types()[: call.num_params]
     kinds = [types[x] if x is not None and x < len(types) else None for x in call.start.slots]
@@ -46,7 +46,7 @@ def added(call: Call, x0: Tree, root: str, bounds: Any, l1: Any, fixed: Any) -> 
         return prefixes.by_leaf(index, side, x0, root, kinds)
 
     def of_args(*args: Any) -> dict[int, list[Any]]:
-        """The sides that are functions, by their index."""
+        """Return the sides that are functions, evaluated and keyed by their index."""
         if prefixes.is_function(bounds):
             found = dict(enumerate(prefixes.as_pair(bounds(*args))))
         else:

@@ -1,4 +1,4 @@
-"""The front door for curves: one, or a cube of them."""
+"""`fit_curves`, which fits a model to one curve or to an array of curves."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from aim_jax._api.least_squares import checked_squares
 from aim_jax._base import leaves, prefixes
 from aim_jax._base.checks import check_call, check_choice
 from aim_jax._base.flat import num_reals
@@ -16,9 +17,8 @@ from aim_jax._call import call, curves, readings
 from aim_jax._call.curves import Curves
 from aim_jax._descent import points
 from aim_jax._descent.method import DEFAULT_MAX_STEPS
-from aim_jax._descent.problem import Form, Split
+from aim_jax._descent.problem import ObjectiveForm, SplitInputs
 from aim_jax._descent.squares import Loss
-from aim_jax._doors.least_squares import checked_squares
 from aim_jax._results.fit import Fit
 from aim_jax._run.rows import over_rows, reshaped
 
@@ -46,44 +46,49 @@ def check_noise(noise: str, nan_policy: str, has_sigma: bool, loss: str) -> None
 
 
 class _Reader(NamedTuple):
-    """Of one curve."""
+    """Prepares the data of one curve for the model, and for the user's guesses."""
 
     omits: bool
-    mends_x: bool
+    has_gaps_in_x: bool
 
     def read(self, x: Tree, y: Any, sigma: Any) -> tuple[Tree, Any, Any, Any]:
-        """In floats, and where the points are missing."""
+        """Return `x`, `y` and `sigma` as floats, and which points are missing."""
         x, sigma = curves.as_floats((x, sigma))
         y = curves.as_floats(y.astype("int32") if y.dtype == bool else y)
         # A point of no weight is skipped under any policy.
         is_missing = jnp.broadcast_to(sigma is not None and sigma == jnp.inf, y.shape)
         if not self.omits:
             return x, y, sigma, is_missing
-        x, is_gap = points.mend_x(x, y.shape) if self.mends_x else (x, False)
+        x, is_gap = points.fill_gaps_in_x(x, y.shape) if self.has_gaps_in_x else (x, False)
         is_missing |= is_gap | jnp.isnan(y)
         return x, y, sigma, is_missing if sigma is None else is_missing | jnp.isnan(sigma)
 
     def guess(self, function: Callable[..., Any], x: Tree, y: Any, sigma: Any = None) -> Any:
+        """Call a user's `function(x, y)` on one curve, with its missing points filled in."""
         x, y, _, is_missing = self.read(x, y, sigma)
         return function(x, points.filled(y, is_missing))
 
     def start(self, p0: Callable[..., Any], x: Tree, y: Any, sigma: Any = None) -> Tree:
+        """Return the start that the function `p0` guesses for one curve."""
         return jax.tree.map(
             lambda leaf: leaves.as_float(jnp.asarray(leaf)), self.guess(p0, x, y, sigma)
         )
 
     def side(self, given: Any) -> Any:
+        """Adapt a function of `(x, y)` to the arguments of the residuals. Values pass unchanged."""
         if not prefixes.is_function(given):
             return given
         return lambda x, y, sigma, _: self.guess(given, x, y, sigma)
 
     def box(self, bounds: Any) -> Any:
+        """Return `bounds` in the form that the residuals' solve takes."""
         if isinstance(bounds, PerCurve):
             return lambda *curve: curve[-1]
         return bounds if bounds is None else tuple(map(self.side, prefixes.as_sides(bounds)))
 
 
 def _guessed(reader: _Reader, p0: Callable[..., Any], data: Curves, axes: Curves) -> Tree:
+    """Return the start that `p0` guesses for each curve."""
     structure: Any
     flat, structure = jax.tree.flatten(data)
     marks = jax.tree.broadcast(axes, data, is_leaf=lambda axis: axis is None)
@@ -91,7 +96,7 @@ def _guessed(reader: _Reader, p0: Callable[..., Any], data: Curves, axes: Curves
 
     def start(rows: list[Any]) -> Tree:
         shared = [jnp.asarray(x) if leaves.is_data(x) else x for x in flat]
-        return reader.start(p0, *structure.unflatten(Split(rows, shared).merge())[:3])
+        return reader.start(p0, *structure.unflatten(SplitInputs(rows, shared).merge())[:3])
 
     rows = [x if own else None for x, own in zip(flat, is_own, strict=True)]
     flat = [None if own else x for x, own in zip(flat, is_own, strict=True)]
@@ -99,13 +104,16 @@ def _guessed(reader: _Reader, p0: Callable[..., Any], data: Curves, axes: Curves
 
 
 def _example(p0: Tree) -> Tree:
-    """As the model will see it."""
+    """Return the start as the model will see it, with its parameters as float arrays."""
     arrays, count, skeleton = leaves.split_start(p0)
     return skeleton.fill([leaves.as_float(jnp.asarray(x)) for x in arrays[:count]] + arrays[count:])
 
 
 def _num_free(start: Tree, fixed: Any) -> int:
-    """How many real numbers are to be fitted. Traced marks may fix all that they cover."""
+    """Return how many real numbers are to be fitted.
+
+    A leaf whose `fixed` marks are traced is not counted, since they may all be set.
+    """
     arrays, count, skeleton = leaves.split_start(start)
     kinds = [arrays[x] if x is not None and x < count else None for x in skeleton.slots]
     marks = skeleton.select(prefixes.fixed_by_leaf(fixed, start, "p0", kinds))
@@ -143,23 +151,39 @@ def fit_curves(
 ) -> Fit:
     """Fit `model(params, x)` to each curve in `y`, and find the error bars.
 
-    The options after `curve_ndim` are those of `least_squares`.
-
     Args:
-        model: gives one curve, with `jax.numpy`.
+        model: returns one curve, computed with `jax.numpy`.
         p0: the start, as any pytree, or a function of one curve's `(x, y)` that guesses it.
         x: any pytree, shared by all curves. A leaf with y's whole shape is each curve's own.
-        y: its last axes are one curve. Those before them lead every leaf of the `Fit`.
+        y: the data. Its last axes are one curve, and those before them lead every leaf of the
+            `Fit`.
         sigma: the standard deviations, which broadcast against `y`. Infinity skips a point.
         absolute_sigma: True keeps the errors from being scaled by the residuals' scatter.
-        noise: "poisson" maximises the likelihood of counts. `value` is then half the deviance.
-        bounds: as in `solve`. A function takes one curve's `(x, y)`.
+        noise: "normal", or "poisson" to maximise the likelihood of counts. `value` is then half the
+            deviance.
+        bounds: a pair `(lower, upper)`, each None, a number or a pytree prefix of `p0`; or a
+            function of one curve's `(x, y)` that returns such a pair.
         fixed: a pytree prefix of booleans, or a list of a dict's keys. These keep their start.
         nan_policy: for a point whose x, y or sigma is NaN or masked. "omit" skips it, "propagate"
             ends its curve `NONFINITE`, and "raise" refuses the call.
         curve_ndim: how many axes one curve has. By default, the fewest that suit the model and hold
             as many points as parameters, or one for each array if `x` is a tuple of arrays with y's
             whole shape.
+        l1: weights, given like one side of `bounds`, for the term `sum(l1 * abs(params))`.
+        loss: "linear", or to resist outliers "huber", "soft_l1" or "cauchy", as in SciPy.
+        f_scale: the size of residual at which a robust loss takes over.
+        gtol: converged means a gradient 2-norm of at most this. None asks for all the accuracy that
+            the dtype allows, in any units.
+        max_steps: the most steps for each problem.
+        has_aux: whether `model` returns `(curve, aux)`.
+        history: True records each step in `history`; "params" adds the iterates.
+        progress: show a tqdm bar.
+        lanes: how many problems of a batch each device evaluates at once. None suits the device.
+        devices: a list of devices, or a mesh, to spread a batch over.
+        threads: the most threads for a batch on one CPU device. None uses every core allowed.
+
+    Returns:
+        A `Fit`, with the parameters, their standard errors and covariance, and a status.
 
     Example:
         >>> import aim_jax, numpy as np
@@ -215,6 +239,8 @@ def fit_curves(
     lanes, devices = (lanes, devices) if lead else (None, None)
     running = in_axes, bool(has_aux), history, progress, lanes, devices, threads
     options = call.Options(*running, bounds, l1, fixed, "p0")
-    form = Form(loss=Loss("poisson", True) if is_poisson else Loss(loss, bool(absolute_sigma)))
+    form = ObjectiveForm(
+        loss=Loss("poisson", True) if is_poisson else Loss(loss, bool(absolute_sigma))
+    )
     fit = call.run(residuals, start, data, method, options, form, f_scale)
     return reshaped(fit, 1, lead) if len(lead) > 1 else fit

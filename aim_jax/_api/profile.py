@@ -1,4 +1,4 @@
-"""The front door for intervals from the profile likelihood."""
+"""`profile`, which finds intervals from the profile likelihood."""
 
 import math
 import statistics
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aim_jax._api.solve import solve
 from aim_jax._base import internals, leaves, prefixes
 from aim_jax._base.checks import check_call, check_number
 from aim_jax._base.flat import unflatten
@@ -16,18 +17,22 @@ from aim_jax._base.trees import Tree
 from aim_jax._call import fits, narrowing, tables
 from aim_jax._call.axes import batch_axes
 from aim_jax._call.outputs import checked_output
-from aim_jax._descent.problem import Split
-from aim_jax._doors.solve import solve
+from aim_jax._descent.problem import SplitInputs
 from aim_jax._errors import profiles
 from aim_jax._results.fit import Fit
 from aim_jax._run.devices import fits_numpy
 from aim_jax._run.rows import over_rows, reshaped
 
-MAX_STEPS = 500  # of each minimisation over the others, which starts near its answer
+MAX_STEPS = 500  # each minimisation over the other parameters starts near its answer
 
 
-def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[Split, leaves.Skeleton]:
-    """A mapped axis stands for as many as the batch has."""
+def _data(
+    args: tuple[Any, ...], in_axes: Any, given: fits.Rows
+) -> tuple[SplitInputs, leaves.Skeleton]:
+    """Return the arrays of `args` with one batch axis, and their skeleton.
+
+    A mapped axis in `in_axes` stands for as many axes as the fit's batch has.
+    """
     if (in_axes is None) != (not given.lead):
         raise ValueError(
             f"in_axes is {in_axes!r}, but the fit has the batch shape {given.lead}. Pass the "
@@ -50,7 +55,7 @@ def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[Split,
 
     pairs = list(zip(arrays, axes, strict=True))
     mapped = [None if axis is None else rows(x, axis) for x, axis in pairs]
-    return Split(
+    return SplitInputs(
         mapped, [leaves.native(x) if axis is None else None for x, axis in pairs]
     ), skeleton
 
@@ -67,16 +72,26 @@ def profile(
     devices: Sequence[Any] | jax.sharding.Mesh | None = None,
     threads: int | None = None,
 ) -> tuple[Tree, Tree]:
-    """The lower and the upper end of each parameter's interval, as Minuit's MINOS defines them.
+    """Find each parameter's confidence interval from the profile likelihood, as MINOS does.
 
-    At an end, `nll(params, *args)`, minimised over the other parameters, has risen by half the
-    chi-square quantile of `level`. It is the bound if that comes first, and infinite if the profile
-    never rises so far. It is NaN if it was not found, or if a lower minimum was.
+    At an end of the interval, `nll(params, *args)`, minimised over the other parameters, has risen
+    by half the chi-square quantile of `level`.
 
     Args:
         nll: the negative log-likelihood, whose minimum `fit` is.
         fit: one fit, or a batch of any shape. Its fixed parameters stay fixed.
-        args, bounds, in_axes, lanes, devices, threads: as in the fit.
+        args: further arguments of `nll`, as they were given to the fit.
+        level: the interval's probability. The default is that of one standard deviation.
+        bounds: those that were given to the fit.
+        in_axes: for a batch, those that were given to the fit.
+        lanes: how many problems of a batch each device evaluates at once. None suits the device.
+        devices: a list of devices, or a mesh, to spread a batch over.
+        threads: the most threads for a batch on one CPU device. None uses every core allowed.
+
+    Returns:
+        The lower and the upper ends, each in the structure of the parameters. An end is the bound
+        if that comes first, and infinite if the profile never rises so far. It is NaN if it was not
+        found, or if a lower minimum was.
 
     Example:
         >>> import aim_jax, jax.numpy as jnp
@@ -105,7 +120,7 @@ def _intervals(
     in_axes: Any,
     running: dict[str, Any],
 ) -> tuple[Tree, Tree]:
-    """The ends at so many standard deviations. `running` holds options for `solve`."""
+    """Return the ends at `sigmas` standard deviations. `running` holds options for `solve`."""
     given = fits.read("profile", fit)
     (data, skeleton), size = _data(args, in_axes, given), given.size()
     rank, count = int(size is not None), 2 * given.rows.covariance.shape[-1]
@@ -113,11 +128,11 @@ def _intervals(
 
     def objective(x: Any, _: Any, own: list[Any], mapped: list[Any], shared: list[Any]) -> Any:
         params = given.skeleton.fill(unflatten(x, like) + own)
-        return nll(params, *skeleton.fill(Split(mapped, shared).merge()))
+        return nll(params, *skeleton.fill(SplitInputs(mapped, shared).merge()))
 
-    def begin(rows: tuple[fits.Row, list[Any]]) -> profiles.Ends:
+    def begin(rows: tuple[fits.Row, list[Any]]) -> profiles.Endpoints:
         (row, mapped), shared = rows, jax.tree.map(jnp.asarray, data.shared)
-        x, own_args = row.flat()[0], skeleton.fill(Split(mapped, shared).merge())
+        x, own_args = row.flat()[0], skeleton.fill(SplitInputs(mapped, shared).merge())
         value = checked_output(objective(x, None, row.data, mapped, shared), False)[0]
         box = prefixes.flat_box(bounds, row.tree(given.skeleton, x), own_args)
         value = jnp.where(row.converged, value, jnp.nan)
@@ -139,14 +154,14 @@ def _intervals(
         )
         return found.params, found.value, found.converged
 
-    def finish(own: profiles.Ends) -> list[Tree]:
+    def finish(own: profiles.Endpoints) -> list[Tree]:
         return [unflatten(half, like) for half in profiles.finish(own)]
 
     with internals.own_transfers():
         first = over_rows(begin, (given.rows, data.mapped), size)
         first = reshaped(first, rank + 1, [(1 if size is None else size) * count])
-        is_plain = running["devices"] is None and isinstance(first.least, np.ndarray)
-        last = (profiles.on_host if is_plain else profiles.in_a_loop)(
+        is_on_host = running["devices"] is None and isinstance(first.least, np.ndarray)
+        last = (profiles.on_host if is_on_host else profiles.in_a_loop)(
             first, minimise, sigmas**2 / 2
         )
         last = reshaped(last, 1, [count] if size is None else [size, count])

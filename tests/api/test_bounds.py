@@ -1,4 +1,4 @@
-"""Bounds and an L1 term, through every front door."""
+"""Bounds and an L1 term, through every public function."""
 
 import functools
 

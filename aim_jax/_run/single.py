@@ -1,8 +1,8 @@
-"""One problem's solve, which every route and every device runs.
+"""The solve of one problem, which every route and every device runs.
 
-A problem descends until it seems done. The certificate then ends nearly all problems, and the
-careful test examines the rest. Either may send a problem back to descend. A problem's status is
-the code of the stage that it wants next.
+A problem descends until it seems done. The certificate then ends nearly all problems, and the full
+test examines the rest. Either may send a problem back to the descent. These are the stages, and a
+problem's status is the code of the stage that it needs next.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ from jax import Array
 
 from aim_jax._base import trees
 from aim_jax._base.packing import Packing, stacked_scalars
-from aim_jax._descent import state, trip
+from aim_jax._descent import iteration, state
 from aim_jax._descent.method import MAX_COUNT, Method
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.problem import Problem
@@ -20,52 +20,56 @@ from aim_jax._descent.state import CERTIFYING, RUNNING, TESTING, State
 from aim_jax._errors import covariance
 from aim_jax._results.fit import Fit
 from aim_jax._results.solution import History
-from aim_jax._run.history import Watch, record
-from aim_jax._verdict import careful, certificate
+from aim_jax._run.history import Recorder, record
+from aim_jax._verdict import certificate, full_test
 
-VERDICTS = {CERTIFYING: certificate.certify, TESTING: careful.examine}
+STOPPING_TESTS = {CERTIFYING: certificate.certify, TESTING: full_test.examine}
 
 Carry = tuple[State, History | None]
 
 
 def stages_of(first: State) -> tuple[int, ...]:
-    """The codes of the stages that such a problem can come to want, in their order."""
-    if first.evidence is None:
+    """Return the codes of the stages that a problem with this first state may need, in order."""
+    if first.stopping is None:
         return (RUNNING,)
-    return (RUNNING, TESTING) if first.evidence.round is None else (RUNNING, CERTIFYING, TESTING)
+    return (
+        (RUNNING, TESTING)
+        if first.stopping.certificate_round is None
+        else (RUNNING, CERTIFYING, TESTING)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
-class One:
-    """A problem with its own inputs."""
+class SingleSolve:
+    """One problem with its own inputs, and the stages of its solve."""
 
     problem: Problem
     method: Method
     inputs: list[Any]
-    watch: Watch = Watch()
-    is_alone: bool = True  # not one of a batch
+    recorder: Recorder = Recorder()
+    is_alone: bool = True  # False for a problem of a batch
 
-    def objective(self, magnifier: Array | None, inset: Any = None) -> Objective:
-        objective = self.problem.magnified(magnifier).objective(self.inputs)
+    def objective(self, residual_scale: Array | None, inset: Any = None) -> Objective:
+        objective = self.problem.rescaled(residual_scale).objective(self.inputs)
         return dataclasses.replace(objective, inset=inset)
 
     def start(self) -> State:
         return self.problem.start(self.method, self.inputs)
 
     def advance(self, code: int, before: State) -> State:
-        """The state after one trip of the descent, or after one verdict."""
-        objective = self.objective(before.magnifier, before.inset)
+        """Return the state after one iteration of the descent, or after one stopping test."""
+        objective = self.objective(before.residual_scale, before.inset)
         if code != RUNNING:
-            return VERDICTS[code](self.method, objective, before)
-        trial = objective.evaluate_trial(trip.ask(before, objective.feasible))
-        return trip.tell(self.method, objective, before, *trial)
+            return STOPPING_TESTS[code](self.method, objective, before)
+        trial = objective.evaluate_trial(iteration.ask(before, objective.feasible))
+        return iteration.tell(self.method, objective, before, *trial)
 
     def finish(self, last: State) -> Any:
-        """A `Solution`, or a `Fit` for a sum of squares or a likelihood."""
+        """Return the `Solution`, or the `Fit` of a sum of squares or a likelihood."""
         solution = state.finish(last)
         if not self.problem.form.has_errors():
             return solution._replace(params=self.problem.outer(solution.params))
-        objective = self.objective(last.magnifier, last.inset)
+        objective = self.objective(last.residual_scale, last.inset)
         is_fixed = self.problem.is_fixed(self.inputs)
         matrix, stderr = covariance.estimate(objective, solution, is_fixed)
         params, stderr = (self.problem.outer(x) for x in (solution.params, stderr))
@@ -81,9 +85,11 @@ class One:
 
         def advance(now: tuple[Any, History | None]) -> tuple[Any, History | None]:
             before, history = packing.unpack(now[0]), now[1]
-            after = self.advance(code, before)._replace(magnifier=before.magnifier)
-            if self.watch.progress:
-                self.watch.progress.report(after.num_steps - before.num_steps, after.reported()[1])
+            after = self.advance(code, before)._replace(residual_scale=before.residual_scale)
+            if self.recorder.progress:
+                self.recorder.progress.report(
+                    after.num_steps - before.num_steps, after.reported()[1]
+                )
             return packing.pack(after), history and record(history, before, after)
 
         packed, history = trees.while_loop(is_wanted, advance, (packing.pack(carry[0]), carry[1]))
@@ -106,7 +112,7 @@ class One:
         return trees.while_loop(is_wanted, each_stage, carry)
 
     def solve(self) -> Any:
-        """The whole solve, from the start to the `Solution` or `Fit`."""
+        """Run the whole solve, from the start to the `Solution` or `Fit`."""
         first = self.start()
-        last, history = self.run(stages_of(first), (first, self.watch.blank(first)))
+        last, history = self.run(stages_of(first), (first, self.recorder.blank(first)))
         return self.finish(last)._replace(history=history)

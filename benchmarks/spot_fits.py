@@ -31,7 +31,7 @@ def _curves(dtype: str) -> list[str]:
                 "by hand": lambda: aim_jax.least_squares(
                     lambda p, y: spot(p, grids) - y, START, (plain,), in_axes=(None, 0)
                 ),
-                "door": lambda: fit(grids, plain),
+                "fit_curves": lambda: fit(grids, plain),
                 "blanks": lambda: fit(grids, blanks),
                 "poisson": lambda: fit(grids, counts, noise="poisson"),
                 "small": lambda: fit(small, few[0]),
@@ -39,8 +39,8 @@ def _curves(dtype: str) -> list[str]:
             },
             rounds=5,
         )
-    hand, door, blank, poisson, *rest = (x.seconds for x in timings.values())
-    ratios = (f"{x:.2f}" for x in (door / hand, blank / door, poisson / door))
+    hand, curves, blank, poisson, *rest = (x.seconds for x in timings.values())
+    ratios = (f"{x:.2f}" for x in (curves / hand, blank / curves, poisson / curves))
     return [dtype, *ratios, *(f"{4 * SIZE / x:,.0f}" for x in rest)]
 
 

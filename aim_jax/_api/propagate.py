@@ -1,4 +1,4 @@
-"""The front door for the errors of derived values."""
+"""`propagate`, which finds the errors of values that are derived from a fit."""
 
 import functools
 from collections.abc import Callable
@@ -19,11 +19,19 @@ from aim_jax._traces import tracing
 
 
 def propagate(function: Callable[..., Any], fit: Fit, *args: Any) -> tuple[Tree, Tree]:
-    """`function(params, *args)` and its linear standard error, for one fit or each of a batch.
+    """Evaluate a function of a fit's parameters, with its standard error to first order.
 
-    `function` may return any pytree, and all fits share `args`. Fixed parameters, and those held at
-    a bound, count as constants. An error is inf if it depends on an undetermined parameter. It is
-    NaN if the fit did not converge, or if the dtype cannot hold the correlations that it needs.
+    Fixed parameters, and those held at a bound, count as constants.
+
+    Args:
+        function: `function(params, *args)` may return any pytree.
+        fit: one `Fit`, or a batch of any shape.
+        args: further arguments, which all the fits share.
+
+    Returns:
+        The values and their standard errors, each in the structure of the function's output. An
+        error is inf if it depends on a parameter that the data do not determine. It is NaN if the
+        fit did not converge, or if the dtype cannot hold the correlations that it needs.
 
     Example:
         >>> import aim_jax

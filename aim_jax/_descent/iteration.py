@@ -1,6 +1,7 @@
-"""One trip of one problem, which is exactly one evaluation of the objective.
+"""One iteration of one problem, which makes exactly one evaluation of the objective.
 
-With no loop inside it, the problems of a batch never wait for each other's searches.
+`ask` gives the point to evaluate, and `tell` takes the result. An iteration is one trial of a line
+search. It has no loop inside it, so the problems of a batch never wait for each other's searches.
 """
 
 import functools
@@ -18,35 +19,36 @@ from aim_jax._descent import corrections, insets, stalls
 from aim_jax._descent.method import Method
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import (
-    CAREFUL,
     CERTIFYING,
     EARLY,
+    EXHAUSTED,
     RUNNING,
     SEEDING,
     TESTING,
     State,
-    first_that_holds,
-    is_seeded,
+    first_status,
+    takes_measured_hessian,
 )
 from aim_jax._results.status import Status
 from aim_jax._step import linesearch, rounding
 from aim_jax._step.direction import Memory, next_direction
 from aim_jax._step.feasible import Feasible
-from aim_jax._step.linesearch import Verdict
+from aim_jax._step.linesearch import Decision
 from aim_jax._step.trial import Point, grad_change, trial_params
 from aim_jax.inertia import Trajectory
 from aim_jax.inertia._gauss_newton import Model
 
-# A term that goes on for this many evaluations may be crawling, and is tested all the same.
+# A term may be crawling without knowing it, so it is tested periodically all the same.
 PERIOD_EVALS, PERIOD_PER_UNKNOWN = 50, 4
 
 
 def period(params: Tree) -> int:
+    """Return the most evaluations between two stopping tests."""
     return PERIOD_EVALS + PERIOD_PER_UNKNOWN * min(num_reals(params), SWEEP_LIMIT)
 
 
 def ask(state: State, feasible: Feasible | None) -> Tree:
-    """Where to evaluate next. A problem that is not running asks for where it stands."""
+    """Return the point to evaluate next. For a problem that is not running, that is its own."""
     target = trial_params(state.point.params, state.search.step_size, state.direction)
     target = trees.where(state.status == RUNNING, target, state.point.params)
     return target if feasible is None else feasible.clip_step(state.point.params, target)
@@ -60,15 +62,18 @@ def tell(
     aux: Any,
     matrix: Array | None,
 ) -> State:
-    """Take in the evaluation that `ask` asked for. A problem that is not running stays as it is."""
+    """Return the state after the evaluation that `ask` asked for.
+
+    `matrix` is J'J at the trial, or None. A problem that is not running stays as it is.
+    """
     if objective.feasible is None:
-        return _take_in(method, objective, before, trial, aux, matrix)
+        return _update(method, objective, before, trial, aux, matrix)
     sizes = before.monitor.first_sizes
     inset, is_retried = insets.widened(objective.feasible, before.inset, trial, sizes)
     is_retried &= before.status == RUNNING
-    # A problem that is to evaluate the same point again sits this trip out, as one that has ended.
+    # A problem that is to evaluate the same point again skips the update, as if it had ended.
     paused = before._replace(status=jnp.where(is_retried, int(Status.NONFINITE), before.status))
-    after = _take_in(method, objective, paused, trial, aux, matrix)
+    after = _update(method, objective, paused, trial, aux, matrix)
     again, onward = (
         (before.status, before.direction, inset),
         (after.status, after.direction, after.inset),
@@ -77,7 +82,7 @@ def tell(
     return after._replace(status=status, direction=direction, inset=inset)
 
 
-def _take_in(
+def _update(
     method: Method,
     objective: Objective,
     before: State,
@@ -85,65 +90,77 @@ def _take_in(
     aux: Any,
     matrix: Array | None,
 ) -> State:
-    state, verdict = _advance(method, objective.feasible, before, trial, aux)
+    """Judge the trial, choose the next direction, and see whether a stopping test is due."""
+    state, decision = _advance(method, objective.feasible, before, trial, aux)
     monitor, is_stuck, restart = stalls.observe(
-        state.monitor, state.point, state.grad_norm, verdict, state.num_steps
+        state.monitor, state.point, state.grad_norm, decision, state.num_steps
     )
     state = state._replace(monitor=monitor)
-    state = state._replace(status=_status(method, before, state, verdict.accepted))
-    state = _turn(method, objective, before, state, verdict, restart, trial, matrix)
-    if before.evidence is None:
+    state = state._replace(status=_status(method, before, state, decision.accepted))
+    state = _with_next_direction(method, objective, before, state, decision, restart, trial, matrix)
+    if before.stopping is None:
         return state
 
-    # The term gets a turn after the test's own search, however that ended.
-    is_newton = before.evidence.is_newton & ~verdict.accepted & ~verdict.failed
-    is_due = (is_stuck & ~before.evidence.is_newton) | stalls.has_stalled(monitor)
-    is_new = verdict.accepted | (before.num_evals == 0)
-    is_unseen = verdict.accepted & (state.point.value == before.point.value)
-    is_due |= is_new & _is_due(method, state, is_unseen)
+    # After a search along the test's Newton step, the term's direction is next, however that search
+    # ended.
+    is_newton = before.stopping.is_newton & ~decision.accepted & ~decision.failed
+    is_due = (is_stuck & ~before.stopping.is_newton) | stalls.has_stalled(monitor)
+    is_new = decision.accepted | (before.num_evals == 0)
+    is_unseen = decision.accepted & (state.point.value == before.point.value)
+    is_due |= is_new & _is_test_due(method, state, is_unseen)
     is_open = (state.status == RUNNING) | (state.status == int(Status.MAX_STEPS))
-    turn = before.evidence.round
-    test = TESTING if turn is None else jnp.where(turn < CAREFUL, CERTIFYING, TESTING)
+    attempt = before.stopping.certificate_round
+    test = TESTING if attempt is None else jnp.where(attempt < EXHAUSTED, CERTIFYING, TESTING)
     return state._replace(
         direction=trees.where(is_newton, before.direction, state.direction),
-        evidence=before.evidence._replace(is_newton=is_newton),
+        stopping=before.stopping._replace(is_newton=is_newton),
         status=jnp.where(is_due & is_open & (before.status == RUNNING), test, state.status),
     )
 
 
-def _is_due(method: Method, state: State, is_unseen: Array) -> Array:
-    """Whether the term predicts a negligible decrease, or its last one `is_unseen` in the value."""
-    point, monitor, evidence = state.point, state.monitor, state.evidence
-    assert evidence is not None
-    eps, is_first = rounding.value_epsilon(point), evidence.last_test < 0
+def _is_test_due(method: Method, state: State, is_unseen: Array) -> Array:
+    """Return whether a stopping test should run at this new point.
+
+    It should if the term predicts a negligible decrease, if the last step `is_unseen` in the value,
+    or if a whole period has passed without a test.
+    """
+    point, monitor, stopping = state.point, state.monitor, state.stopping
+    assert stopping is not None
+    eps, is_first = rounding.value_epsilon(point), stopping.last_test < 0
     predicted = state.search.step_size * trees.dot(point.grad, state.direction) / 2
     negligible = eps * abs(point.value).astype(predicted.dtype)
-    if evidence.round is not None:
-        negligible = jnp.where(evidence.round == EARLY, negligible / eps**0.5, negligible)
-        is_first = evidence.round == SEEDING
+    if stopping.certificate_round is not None:
+        negligible = jnp.where(
+            stopping.certificate_round == EARLY, negligible / eps**0.5, negligible
+        )
+        is_first = stopping.certificate_round == SEEDING
     # A value that only ever falls towards zero has no rounding to reach.
-    negligible += rounding.grain(point, None, monitor.peak_value) + eps**2 * monitor.peak_value
-    is_due = (is_unseen | ~(predicted > negligible)) & ~(predicted > evidence.threshold)
-    is_late = state.num_evals >= evidence.last_test + period(point.params)
+    negligible += (
+        rounding.rounding_cost(point, None, monitor.peak_value) + eps**2 * monitor.peak_value
+    )
+    is_due = (is_unseen | ~(predicted > negligible)) & ~(predicted > stopping.threshold)
+    is_late = state.num_evals >= stopping.last_test + period(point.params)
     # The paper's own terms run undisturbed until they first claim to be done.
-    is_due |= is_late & ((method.term.rule == "unit") | (evidence.last_test >= 0))
-    is_due |= method.term.is_blind(state.memory.term)
-    return is_due | is_first if is_seeded(method, point.params, state.memory) else is_due
+    is_due |= is_late & ((method.term.rule == "unit") | (stopping.last_test >= 0))
+    is_due |= method.term.is_ill_conditioned(state.memory.term)
+    return (
+        is_due | is_first if takes_measured_hessian(method, point.params, state.memory) else is_due
+    )
 
 
 def _advance(
     method: Method, feasible: Feasible | None, state: State, trial: Point, aux: Any
-) -> tuple[State, Verdict]:
+) -> tuple[State, Decision]:
     """Judge the trial, and move there if it is accepted or is the start."""
     is_running, is_first = state.status == RUNNING, state.num_evals == 0
     is_trial = is_running & ~is_first
     monitor = state.monitor
-    is_newton = state.evidence is not None and state.evidence.is_newton
+    is_newton = state.stopping is not None and state.stopping.is_newton
     start, cut = state.point, None
     if feasible is not None:
         start = feasible.facing(start, state.direction)
         cut = feasible.cut(start, state.search.step_size, state.direction)
-    verdict = linesearch.judge(
+    decision = linesearch.judge(
         method.search,
         state.search,
         start,
@@ -155,26 +172,27 @@ def _advance(
         state.correction and state.correction.promised,
     )
     if state.correction is not None:
-        may, size = is_trial & jnp.logical_not(is_newton), state.search.step_size
-        may &= ~state.memory.is_stale
+        may_correct, size = is_trial & jnp.logical_not(is_newton), state.search.step_size
+        may_correct &= ~state.memory.is_stale
         due = corrections.after(
-            state.correction, state.memory.term, start, trial, verdict, size, may
+            state.correction, state.memory.term, start, trial, decision, size, may_correct
         )
         state, is_trial = state._replace(correction=due), is_trial & (due.number == 0)
-    moved = verdict.accepted & is_trial
+    moved = decision.accepted & is_trial
     point, aux = trees.where(moved | is_first, (trial, aux), (state.point, state.aux))
     state = state._replace(
         point=point,
         grad_norm=trees.norm(point.grad),
         aux=aux,
-        search=trees.where(is_trial, verdict.search, state.search),
+        search=trees.where(is_trial, decision.search, state.search),
         num_steps=state.num_steps + moved.astype(jnp.int32),
         num_evals=state.num_evals + is_running.astype(jnp.int32),
     )
-    return state, verdict._replace(accepted=moved, failed=verdict.failed & is_trial)
+    return state, decision._replace(accepted=moved, failed=decision.failed & is_trial)
 
 
 def _status(method: Method, before: State, state: State, moved: Array) -> Array:
+    """Return the status after an iteration, apart from what the default stopping test decides."""
     point, grad_norm = state.point, state.grad_norm
     # Only the start can be non-finite, since the search rejects every such trial.
     is_finite = jnp.isfinite(point.value) & jnp.isfinite(grad_norm)
@@ -183,7 +201,7 @@ def _status(method: Method, before: State, state: State, moved: Array) -> Array:
     if method.gtol is not None:
         converged = grad_norm <= jnp.asarray(method.gtol).astype(grad_norm.dtype)
         stalled = stalls.has_stalled(state.monitor)
-    status = first_that_holds(
+    status = first_status(
         (~is_finite & (before.num_evals == 0), Status.NONFINITE),
         (converged, Status.CONVERGED),
         (moved & stalls.has_diverged(state.monitor, point, grad_norm), Status.DIVERGED),
@@ -197,38 +215,38 @@ def _model(
     objective: Objective,
     before: State,
     state: State,
-    verdict: Verdict,
+    decision: Decision,
     origin: Point,
     matrix: Array | None,
 ) -> Model | None:
-    """What a Gauss-Newton step from `origin` is made from."""
+    """Return what a Gauss-Newton step from `origin` needs, or None if this is not a fit."""
     if objective.squares is None:
         return None
-    point, gain, is_free = state.point, verdict.gain, None
-    if before.evidence is not None:
-        gain = jnp.where(before.evidence.is_newton, jnp.nan, gain)  # it was not the term's step
+    point, gain, is_free = state.point, decision.gain, None
+    if before.stopping is not None:
+        gain = jnp.where(before.stopping.is_newton, jnp.nan, gain)  # it was not the term's step
     if objective.feasible is not None:
         left, right = map(flatten, objective.feasible.slopes(origin.params))
         is_free = (left == right) | (flatten(origin.grad) != 0)
     products = functools.partial(objective.squares.products, point.params)
-    is_new = verdict.accepted | (before.num_evals == 0)
+    is_new = decision.accepted | (before.num_evals == 0)
     sizes, step_size = objective.squares.sizes(), state.search.step_size
     parts = point.value, is_new, gain, step_size, is_free
     return Model(matrix, sizes, products, *parts, state.is_correcting())
 
 
-def _turn(
+def _with_next_direction(
     method: Method,
     objective: Objective,
     before: State,
     state: State,
-    verdict: Verdict,
+    decision: Decision,
     restart: Array,
     trial: Point,
     matrix: Array | None,
 ) -> State:
-    """Ask the term for the next direction."""
-    point, moved, feasible = state.point, verdict.accepted, objective.feasible
+    """Return the state with the term's next direction, kept within the box."""
+    point, moved, feasible = state.point, decision.accepted, objective.feasible
     origin = point if state.correction is None else trees.where(state.is_correcting(), trial, point)
 
     def redirect() -> tuple[Tree, Memory, Array]:
@@ -240,7 +258,7 @@ def _turn(
         if feasible is not None:
             change = feasible.zero_at_edges(change, point.params, unless=step)
         hessian = functools.partial(objective.hessian, point)
-        model = _model(objective, before, state, verdict, origin, matrix)
+        model = _model(objective, before, state, decision, origin, matrix)
         trajectory = Trajectory(
             point.params, point.grad, step, change, state.num_steps, hessian, _model=model
         )
@@ -249,11 +267,14 @@ def _turn(
         )
         if feasible is not None:
             direction = feasible.restrict(direction, origin)
-            if model is not None:  # it bends a shorter step, which would then miss the edge
-                room = feasible.room(point.params, before.direction)
-                is_landing = ~(moved | model.is_correcting) & (state.search.step_size == room)
+            # Damping would bend a shorter step, which would then miss the edge.
+            if model is not None:
+                step_to_edge = feasible.step_to_edge(point.params, before.direction)
+                is_landing = ~(moved | model.is_correcting) & (
+                    state.search.step_size == step_to_edge
+                )
                 direction = trees.where(is_landing, before.direction, direction)
-        if state.correction is not None:  # the next trial is reckoned from where the problem stands
+        if state.correction is not None:  # the corrected trial is measured from the current point
             size = state.search.step_size
             whole = trees.add_scaled(
                 trees.sub(point.params, trial.params), jnp.minimum(size, 1), direction

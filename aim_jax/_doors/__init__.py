@@ -1,1 +1,0 @@
-"""The front doors, which check a call and hand it over."""
