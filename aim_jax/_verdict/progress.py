@@ -19,15 +19,17 @@ GROWING = 1 / 4  # each Newton step adds at least this share to a parameter that
 FUTILE_PERIODS = 2  # a fit must gain something within this many times `iteration.period`
 
 
-def is_lowest_yet(state: State, point: Point, stopping: StoppingState) -> Array:
-    """Check that f < best - 8 eps |f| - the noise that searches have seen.
+def is_lowest_yet(state: State, point: Point, stopping: StoppingState, noise: Array) -> Array:
+    """Check that f < best - 8 eps |f| - the noise that searches have seen - min(noise, eps^4 peak).
 
-    The cost of the parameters' rounding is left out, since one large parameter would then hide the
-    progress of all the others. Noise of that kind seldom gives a new lowest value.
+    `noise` includes the cost of the parameters' rounding, with which one large parameter would hide
+    the progress of all the others. So it counts only up to eps^4 times the largest value so far,
+    which is what remains of a value whose parameters have all reached zero, to eps^2 of their size.
     """
-    value = point.value.astype(stopping.best_value.dtype)
-    own_rounding = rounding.VALUE_ULPS * rounding.value_epsilon(point) * abs(value)
-    return value < stopping.best_value - own_rounding - state.search.noise
+    value, eps = point.value.astype(stopping.best_value.dtype), rounding.value_epsilon(point)
+    unresolved = jnp.fmin(noise, eps**4 * state.monitor.peak_value)
+    margin = rounding.VALUE_ULPS * eps * abs(value) + state.search.noise + unresolved
+    return value < stopping.best_value - margin
 
 
 def _points_outward(model: LocalModel, ulps: Array) -> Array:
@@ -67,7 +69,8 @@ def record_test(
     per_ulp = trees.reciprocal(model.scales.spacing)
     ulps, best_ulps = abs(model.step) * per_ulp, abs(stopping.best_step) * per_ulp
     is_shorter = (ulps.max() < SHORTER * best_ulps.max()) & ~model.newton.is_unknown
-    is_lower, is_outward = is_lowest_yet(state, state.point, stopping), _points_outward(model, ulps)
+    is_lower = is_lowest_yet(state, state.point, stopping, model.noise)
+    is_outward = _points_outward(model, ulps)
 
     is_running_off = is_outward & ~is_shorter & _has_fading_gain(state, stopping, model)
     is_running_off |= _grows_without_end(model, eps)

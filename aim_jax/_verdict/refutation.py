@@ -131,7 +131,7 @@ def try_to_refute(
     line, drift = measure(here, there, jnp.ones_like(model.noise), "relaxed"), newton.drift(image)
     has_not_risen = line.is_finite & (line.drop >= -model.noise)
 
-    is_lower = progress.is_lowest_yet(state, there, stopping)
+    is_lower = progress.is_lowest_yet(state, there, stopping, model.noise)
     is_level = _has_levelled_off(model, drift, least_gain + state.search.noise, is_lower)
     is_settled = jnp.where(is_lenient, is_level, _has_converged(model, here, drift))
     is_settled |= _is_vanishing(model, here.params)
