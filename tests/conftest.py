@@ -11,7 +11,7 @@ os.environ["MPLBACKEND"] = "agg"
 
 # Most of the suite's time is compilation, which these flags cut severalfold. They are read once,
 # when the backend starts, so the demonstration, in its subprocess, gets the usual compiler. They
-# can hide faults, so CI runs the tests marked `usual_compiler` again with USUAL_COMPILER set.
+# can hide faults, so CI runs the tests marked `usual_compiler` with USUAL_COMPILER set.
 QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
@@ -29,6 +29,16 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=12
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark every case of a `mostly_slow` test as `slow`, except for its first."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("mostly_slow") and item.function in seen:
+            item.add_marker("slow")
+        seen.add(item.function)
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import aim_jax
@@ -21,6 +22,7 @@ def examples(page):
     return [block for block in blocks if not block.startswith("# hosts.py")]  # see test_devices
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     """A page's examples share their names, and check themselves with assertions."""
@@ -30,10 +32,31 @@ def test_page(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), names)
 
 
-def test_docstrings():
+def public_functions():
+    for module in (aim_jax, aim_jax.inertia, aim_jax.problems, aim_jax.plot, aim_jax.xarray):
+        yield from filter(inspect.isfunction, (getattr(module, name) for name in module.__all__))
+
+
+def docstring_examples():
     modules = pkgutil.walk_packages(aim_jax.__path__, "aim_jax.")
-    results = [doctest.testmod(importlib.import_module(module.name)) for module in modules]
-    assert sum(x.attempted for x in results) > 0 and sum(x.failed for x in results) == 0
+    found = (doctest.DocTestFinder().find(importlib.import_module(x.name)) for x in modules)
+    return [test for tests in found for test in tests if test.examples]
+
+
+@pytest.mark.parametrize("example", docstring_examples(), ids=lambda example: example.name)
+def test_docstring(example):
+    example.globs = {}  # a reader has none of the module's own names
+    try:
+        assert doctest.DocTestRunner().run(example).failed == 0
+    finally:
+        plt.close("all")
+
+
+@pytest.mark.parametrize("function", list(public_functions()), ids=lambda x: x.__name__)
+def test_a_public_docstring_has_every_argument_and_an_example(function):
+    heads = re.findall(r"^    ([\w, ]+):", inspect.getdoc(function), re.M)
+    assert set(", ".join(heads).split(", ")) >= set(inspect.signature(function).parameters)
+    assert ">>> " in function.__doc__
 
 
 def test_the_reference_covers_every_public_name_and_argument():

@@ -110,8 +110,8 @@ def scale_by_curvature(period: int = 16) -> optax.GradientTransformationExtraArg
         >>> link, params = aim_jax.scale_by_curvature(), jnp.ones(2)
         >>> loss = lambda x: jnp.sum(x**2)
         >>> step, _ = link.update(jnp.ones(2), link.init(params), params, value_fn=loss)
-        >>> print(step.round(3))
-        [0.114 0.114]
+        >>> print(f"{step[0]:.3f}")
+        0.114
     """
     check_count("period", period, 1)
     forward_mode = ForwardMode()

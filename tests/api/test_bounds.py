@@ -47,6 +47,7 @@ OUTSIDE = []
 DIFFERENCED = aim_jax.inertia.hessian_gradient(finite_difference=True)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("term", [*ALL_FORMS, DIFFERENCED], ids=form_name)
 def test_each_term_matches_scipy_and_scikit_learn_and_stays_inside(term):
     inf, model = np.inf, Lasso(3 / 30, fit_intercept=False, tol=1e-14)
@@ -75,6 +76,7 @@ def test_each_term_matches_scipy_and_scikit_learn_and_stays_inside(term):
     assert not OUTSIDE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [6, 130])
 @settings(max_examples=25)
 @given(seed=st.integers(0, 2**32 - 1))
@@ -107,6 +109,7 @@ def scaled_quadratic(x, matrix, centre, units):
     return quadratic(x / units, matrix, centre)
 
 
+@pytest.mark.slow
 def test_a_path_of_wide_logistic_models_has_liblinears_support():
     features, signs = noise((40, 200)), np.sign(noise(40, 1))
     loss = lambda w, weight: jnp.sum(jax.nn.softplus(-signs * (features @ w)))
@@ -120,6 +123,7 @@ def test_a_path_of_wide_logistic_models_has_liblinears_support():
         assert_close(params, wanted, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bound_holds_only_if_it_does_so_along_the_valleys_floor(dtype):
     t = np.linspace(1960, 2020, 30)
     y = 0.002 * (t - 1990) + 5 + 0.01 * noise(30)
@@ -147,6 +151,7 @@ def chosen(x, index):
     return jax.lax.switch(index, [fun for fun, *_ in EDGES.values()], x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EDGES)
 def test_minima_at_awkward_edges(name, dtype):
     _, start, wanted = EDGES[name]
@@ -179,6 +184,7 @@ def test_optax_keeps_its_state_and_frozen_parameters():
     assert_close(last(path), {"a": np.array([2, 2.5]), "b": np.ones(2)})
 
 
+@pytest.mark.slow
 def test_each_problem_of_a_batch_has_its_own_box_and_status():
     fun = lambda p, target, low, high: distance(p["x"], target) + abs(p["z"] - 1j) ** 2
     low, high = np.linspace(-1, 1, 3001), np.full(3001, 2.0)
@@ -203,6 +209,7 @@ def test_a_module_takes_a_module_of_weights():
     assert_close(got.params.bias, SEEN.mean())
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences():
     def answer(inputs):
         seen, lower, upper, l1 = inputs[:30], *inputs[30:]
@@ -217,6 +224,7 @@ def test_derivatives_match_differences():
         assert_close(jacobian(answer)(inputs), wanted.T, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_is_differentiated_through_its_functions():
     def total(weights):
         got = solve(lambda x, w: (x - 1) ** 2, 0.0, (weights,), in_axes=(None, 0), l1=lambda w: w)
@@ -225,6 +233,7 @@ def test_a_batch_is_differentiated_through_its_functions():
     assert_close(jax.grad(total)(jnp.array([0.5, 1.0, 3.0])), np.array([-0.5, -0.5, 0]))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("jac", [None, scipy.optimize.rosen_der])
 @pytest.mark.parametrize("as_pairs", [True, False])
 def test_scipy_method_stands_in_for_lbfgsb(jac, as_pairs):

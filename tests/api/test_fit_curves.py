@@ -69,6 +69,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_integers_and_empty_bins_are_data(name, x64_off):
     model, x, truth, start = AWKWARD[name]
@@ -76,6 +77,7 @@ def test_integers_and_empty_bins_are_data(name, x64_off):
     assert_matches(fit_curves(model, np.array(start), x, y), *by_scipy(model, x, y, truth), 0.01)
 
 
+@pytest.mark.slow
 def test_every_container_gives_the_arrays_result(tmp_path):
     y, is_gap = Y.copy(), np.arange(24) % 5 == 2
     y[:, is_gap] = np.nan
@@ -93,6 +95,7 @@ def test_every_container_gives_the_arrays_result(tmp_path):
         assert_close(fit_curves(decay, START, x, data).params, want, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_cube_with_guesses_and_bounds_from_each_curve():
     units = 10.0 ** np.arange(-20, 20).reshape(4, 10)
     y = Y.reshape(4, 10, 24) * units[..., None]
@@ -131,6 +134,7 @@ def named(p, t):
     return decay((p["a"], p["tau"], p["c"]), t)
 
 
+@pytest.mark.slow
 def test_fixed_parameters_keep_their_start_and_have_no_error():
     best, covariance = by_scipy(lambda p, t, xp: decay((*p, 0.9), t, xp), T, Y[0], (9, 2))
     for fixed in (["c"], {"c": True}, {"a": False, "tau": False, "c": True}):

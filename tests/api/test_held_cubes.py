@@ -66,6 +66,7 @@ def test_complex_parameters_keep_their_imaginary_parts():
     assert_close(np.diagonal(fits.covariance, 0, 1, 2), np.transpose(errors) ** 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_any_coordinate_may_be_x():
     data = cube(np.exp(-T / 2), np.arange(41)).assign_coords(delay=("t", T), rest=("t", 0 * T))
     for dim in ("delay", data.t / 4):
@@ -74,6 +75,7 @@ def test_any_coordinate_may_be_x():
     assert_close(both.life.values, 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_bad_pixel_does_not_end_a_lazy_cube():
     data = cube(50 * np.exp(-T / 2))
     sigma = xr.ones_like(data).where(data.pixel != 1, 0).chunk(pixel=1)

@@ -30,6 +30,7 @@ def by_numpy(columns, y):
     return best, np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))
 
 
+@pytest.mark.slow
 def test_a_skipped_point_at_a_pole_has_no_effect():
     y = np.where(T > 0, 3 / np.maximum(T, 0.1) + 1.5 + 0.01 * noise(41), np.nan)
     fit = lambda y: fit_curves(lambda p, t: p[0] / t + p[1], START, T, y)
@@ -63,6 +64,7 @@ def test_lists_keep_their_masks():
         assert_close(found, np.tile(want, (2, 1)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_rounding_x_warns_whoever_owns_it():
     seconds, y = 1_700_000_000 + np.arange(41) * 5, Y[:2]
     fit = lambda x: fit_curves(line, START, x, y, max_steps=0)
@@ -85,6 +87,7 @@ def test_as_many_curves_as_predictors(curve_ndim):
     assert_close(fits.params, truths, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_column_is_one_curve_and_too_few_points_are_named():
     fit = fit_curves(line, START, T[:, None], Y[0, :, None])
     assert_close((fit.params, fit.stderr), by_numpy([T, 1], Y[0]), rtol=1e-3)
@@ -102,6 +105,7 @@ def test_a_start_of_integers_and_then_of_floats():
         assert_close(fit_curves(line, start, T, Y).params, want, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_function_for_bounds_under_jit():
     bounds = lambda t, y: (None, t[jnp.argmax(y)] * jnp.array([0.15, 10]))
     fit = jax.jit(lambda start: fit_curves(line, start, T, Y[0], bounds=bounds))(START)
@@ -121,6 +125,7 @@ def test_a_guess_runs_on_few_rows_for_few_curves():
     assert 3 <= len(rows) <= 16
 
 
+@pytest.mark.slow
 def test_a_series_in_args_is_an_array_unless_it_serves_as_it_is():
     sample, nll = pd.Series([1.0, 2.0, 6.0]), lambda mean, x: jnp.sum((x - mean) ** 2) / 2
     fit = maximum_likelihood(nll, 0.0, (sample,))
@@ -132,6 +137,7 @@ def test_a_series_in_args_is_an_array_unless_it_serves_as_it_is():
     assert_close(by_methods.params, 3 + 7**0.5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_big_endian_memory_map_is_read_in_parts(tmp_path):
     y = np.memmap(tmp_path / "y.dat", ">f4", "w+", shape=(30_000, 410))
     y[:], t = np.tile(Y[0], 10), np.tile(T, 10).astype(">f8")

@@ -43,6 +43,7 @@ def curve_fit(t, y, **options):
     return scipy.optimize.curve_fit(model, t, y, START, jac=jac, method="trf", **TIGHT, **options)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -63,6 +64,7 @@ def test_answers_and_covariances_are_curve_fits(options):
     assert_close(fit.stderr, np.diag(covariance) ** 0.5, rtol=1e-5)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("size", [2, 30])
 def test_linear_regression_in_wild_units_has_its_closed_form(size, dtype):
     design, y = noise((90, size)) + 3, noise(90, 1)
@@ -82,6 +84,7 @@ def test_a_trend_in_unix_time_gets_true_errors():
     assert_close((fit.params[0], fit.stderr[0]), (params[0], covariance[0, 0] ** 0.5), rtol=1e-5)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", mgh.PROBLEMS)
 def test_more_garbow_hillstrom(name):
     function, start, least = mgh.PROBLEMS[name]
@@ -100,6 +103,7 @@ def test_two_thirds_of_the_truths_lie_within_one_error(x64_off):
     assert "Fit of 4,000 problems" in repr(fit) and "no finite error in 1" in repr(fit)
 
 
+@pytest.mark.slow
 def test_what_the_data_do_not_determine_has_no_finite_error(dtype):
     def redundant(p, t, y):
         return decay([p[0] * p[1], p[2], 0.3 * p[3] + 1.7 * p[4]], t) - y + 0 * p[5]
@@ -140,6 +144,7 @@ def test_masked_residuals_do_not_count():
     assert_close((fit.params, fit.covariance), curve_fit(TIMES[kept], SEEN[kept]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_pytrees_complex_numbers_aux_history_printing_and_storage(tmp_path):
     wave = np.exp(1j * TIMES)
     seen = (2 - 1j) * wave + 0.1 * (noise(40) + 1j * noise(40, 1))
@@ -167,6 +172,7 @@ def test_pytrees_complex_numbers_aux_history_printing_and_storage(tmp_path):
         assert_close(copy, fit, rtol=0)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_answer_and_its_errors_match_differences():
     def outputs(shift):
         seen = jnp.stack([SEEN, SEEN[::-1] * 0.01 + SEEN]) + shift[0] * np.sin(9 * TIMES)
@@ -190,6 +196,7 @@ def chain(x):
     return x**3 + x - 2, 3 * jnp.diff(x)
 
 
+@pytest.mark.slow
 def test_large_problems_go_through_products(monkeypatch):
     fit = least_squares(chain, np.zeros(100_000), bounds=(None, 5))
     assert fit.converged and fit.covariance is None and fit.stderr is None
@@ -221,6 +228,7 @@ def test_mistakes_name_their_cause(function, options, message):
         least_squares(function, START, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["linear", "cauchy"])
 def test_residuals_whose_squares_leave_float32(loss, x64_off):
     units = np.array([1, 1e-28, 1e-19, 1e-17] + [1e20, 1e28] * (loss == "linear"))[:, None]
@@ -238,6 +246,7 @@ def test_residuals_whose_squares_leave_float32(loss, x64_off):
         assert_close(float(reported) / 1e-34, value, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_fit_whose_squares_underflow(x64_off):
     def amplitude(gain):
         return least_squares(linear, np.zeros(1), (TIMES[:, None], gain * 1e-22 * SEEN)).params[0]

@@ -29,6 +29,7 @@ def by_minuit(nll, start, args, limits):
     return np.array(minuit.values), np.array(minuit.errors), offsets
 
 
+@pytest.mark.mostly_slow
 def test_errors_and_intervals_match_minuit_and_cover_the_truth(dtype):
     fits = maximum_likelihood(normal, np.ones(2), (SAMPLES,), bounds=BOX, in_axes=EACH)
     assert_close(fits.stderr, SAMPLES.std(1)[:, None] / np.sqrt([30, 60]), rtol=1e-4)
@@ -42,6 +43,7 @@ def test_errors_and_intervals_match_minuit_and_cover_the_truth(dtype):
     assert_close(np.array([lower[0], upper[0]]) - best, offsets, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_one_fit_under_jit_at_another_level():
     fit = maximum_likelihood(normal, np.ones(2), (SAMPLES[0],), bounds=BOX)
     lower, upper = jax.jit(lambda fit, x: profile(normal, fit, (x,), 0.95, BOX))(fit, SAMPLES[0])
@@ -56,6 +58,7 @@ def on_and_off(p, counts):
     return jnp.sum(means - counts * jnp.log(means))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
 def test_near_a_bound_and_on_it(unit):
     nll = lambda p, counts, unit: on_and_off(jax.tree.map(lambda x: x / unit, p), counts)
@@ -72,6 +75,7 @@ def test_near_a_bound_and_on_it(unit):
         assert_close(least - fits.value[k], 0.5, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_a_side_that_never_closes_and_a_lower_minimum():
     levelling = lambda x: 0.3 * jnp.expm1(-x) ** 2
     lower, upper = profile(levelling, maximum_likelihood(levelling, 0.3))
@@ -82,6 +86,7 @@ def test_a_side_that_never_closes_and_a_lower_minimum():
     assert np.isnan(lower) and np.isfinite(upper)
 
 
+@pytest.mark.slow
 def test_a_cube_of_curves_with_unknown_noise_and_a_fixed_parameter():
     t, line = np.linspace(0, 1, 12), lambda p, t: p[0] * t + p[1]
     y = 2 * t + 1 + 0.1 * noise((2, 3, 12))

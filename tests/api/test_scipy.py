@@ -16,6 +16,7 @@ def run(fun=rosen, x0=START, **options):
     return minimize(fun, x0, method=aim_jax.scipy_method, **options)
 
 
+@pytest.mark.slow
 def test_computes_in_float64_and_leaves_jax_as_it_was():
     seen = []
     result = run(lambda x: seen.append((type(x), x.dtype)) or rosen(x), jac=rosen_der)
@@ -81,6 +82,7 @@ def test_maxiter_may_be_infinite():
     assert run(options={"maxiter": np.inf}).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cast", [np.float32, float])
 def test_a_function_that_computes_in_float32(cast):
     centre, weights = np.float32([0.3, -1.7, 2.2]), np.float32([1, 3, 10])

@@ -24,6 +24,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("x0", [3, 3.0, np.array([3, 4]), np.float32(3), [3, 4.0]], ids=repr)
 def test_plain_starts(x0):
     solution = solve(lambda x: jnp.sum((jnp.asarray(x) - 0.5) ** 2), x0)
@@ -32,6 +33,7 @@ def test_plain_starts(x0):
     assert np.asarray(solution.params).dtype == ("float32" if type(x0) is np.float32 else "float64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ALL_FORMS, ids=form_name)
 def test_awkward_pytree_through_both_drivers(term):
     target = {
@@ -110,6 +112,7 @@ def test_new_data_and_settings_do_not_recompile():
     assert_close(solved(100).params, 1)
 
 
+@pytest.mark.slow
 def test_solve_inside_jit_vmap_scan_and_cond():
     def minimiser(centre):
         return solve(lambda x: bowl(x, centre), jnp.zeros(2)).params[0]
@@ -173,6 +176,7 @@ def test_mistakes_name_their_cause(message):
         MISTAKES[message]()
 
 
+@pytest.mark.slow
 def test_import_starts_no_backend_and_needs_no_extra():
     program = """
 import sys, jax, optax

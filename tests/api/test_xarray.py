@@ -87,6 +87,7 @@ def test_two_fitted_dimensions_with_starts_bounds_and_weights_that_vary():
     assert_close(got.a_stderr[2] / got.a_stderr[0], 2, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_answer_though_a_worker_restarts(eager):
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "localhost:0"}
     model = lambda p, t: p["height"] * jnp.exp(-t / p["tau"])  # a worker need not import the tests

@@ -30,6 +30,7 @@ def test_a_batched_integer_array_in_a_module_is_batched():
     np.testing.assert_allclose(got.params.weight, [1, 2, 3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_only_the_parameters_of_an_nnx_model_move():
     class Net(nnx.Module):
         def __init__(self, rngs):
@@ -53,6 +54,7 @@ def test_a_new_mask_in_x0_does_not_compile():
     assert_close(solve(fun, start).params["x"], np.array([0, 1]), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
 def test_keys_in_x0_are_data_and_come_back_with_a_batch_axis(make):
     keys = jax.random.split(make(0), 3)
@@ -63,6 +65,7 @@ def test_keys_in_x0_are_data_and_come_back_with_a_batch_axis(make):
     assert jnp.all(got["key"] == keys) and got["on"].shape == (3,)
 
 
+@pytest.mark.slow
 def test_tied_parameters_stay_tied_and_a_history_lists_them():
     class Tied(nnx.Module):
         def __init__(self):
@@ -75,6 +78,7 @@ def test_tied_parameters_stay_tied_and_a_history_lists_them():
     assert_close([leaf[got.num_steps] for leaf in got.history.params], [2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [sparse.BCOO, sparse.BCSR])
 def test_a_batch_of_sparse_matrices(kind):
     dense = jnp.stack([jnp.eye(3), 2 * jnp.eye(3)])

@@ -12,6 +12,7 @@ from aim_jax import solve
 from tests.helpers import assert_close, bowl, distance
 
 
+@pytest.mark.slow
 def test_an_objective_can_be_debugged_without_jit():
     seen = []
 
@@ -28,6 +29,7 @@ def test_an_objective_can_be_debugged_without_jit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_eager", [False, True])
 def test_debug_nans_points_at_the_users_line_and_never_at_ours(is_eager):
     def fun(x):
@@ -45,6 +47,7 @@ def root_misfit(x, wanted):
     return distance(jax.lax.while_loop(is_rough, lambda r: (r + x / r) / 2, x), wanted)
 
 
+@pytest.mark.slow
 def test_an_objective_with_a_while_loop_is_solved_by_forward_mode():
     def square(a):
         return solve(root_misfit, jnp.full(2, 4.0), (a,)).params[0]
@@ -54,6 +57,7 @@ def test_an_objective_with_a_while_loop_is_solved_by_forward_mode():
         solve(root_misfit, jnp.ones(1000), (3.0,))
 
 
+@pytest.mark.slow
 def test_solutions_and_states_can_be_exported_and_serialized():
     def program(x):
         states = [aim_jax.aim(term).init(jnp.zeros(200)) for term in ("auto", "krylov")]

@@ -12,10 +12,8 @@ import numpy as np
 import pytest
 from flax import nnx
 from jax.experimental.ode import odeint
-from jax.interpreters import partial_eval as pe
 
 from aim_jax import inertia, least_squares, solve
-from aim_jax._traces import jaxprs
 from tests.helpers import assert_close, bowl, distance, num_compilations
 
 
@@ -91,6 +89,7 @@ def by_diffrax(rate):
     return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.01, 1.0, rate, max_steps=128).ys[0]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("end", [by_odeint, by_diffrax])
 def test_fresh_closures_around_an_integrator_compile_nothing(end):
     fit = lambda: solve(lambda rate: (end(rate) - 0.5) ** 2, 1.0, gtol=1e-6)
@@ -159,6 +158,7 @@ def test_many_closures_leave_no_data_behind():
     assert sum(reference() is not None for reference in references) <= 2
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.usual_compiler
 @pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
 def test_an_array_that_a_rule_reads_is_read_afresh(kind, x64_off):
@@ -173,6 +173,7 @@ def test_an_array_that_a_rule_reads_is_read_afresh(kind, x64_off):
         centre *= 2
 
 
+@pytest.mark.slow
 @pytest.mark.usual_compiler
 def test_what_a_schedule_or_a_custom_term_reads_is_seen(x64_off):
     weights, axis = np.zeros(3), np.zeros(2)
@@ -198,11 +199,8 @@ def test_the_settings_of_each_equation_are_part_of_a_trace():
 
 
 def test_a_model_with_no_forward_mode_is_compiled_six_times():
-    """Each copy of an integrator takes seconds. A tangent marks its derivative here."""
+    """Each copy of an integrator takes seconds. A sort marks its derivative here."""
     model = jax.custom_vjp(jnp.exp)
-    model.defvjp(lambda x: (model(x), x), lambda x, dy: (dy * jnp.exp(x) + 0 * jnp.tan(x),))
+    model.defvjp(lambda x: (model(x), x), lambda x, dy: (dy * jnp.exp(x) + 0 * jnp.sort(x),))
     fit = jax.jit(lambda y: least_squares(lambda p: model(p[0] * y) * p[1] - y, np.ones(2)))
-    traced, copies = fit.trace(np.arange(4.0)).jaxpr.jaxpr, []
-    live, _ = pe.dce_jaxpr(traced, [True] * len(traced.outvars))
-    jaxprs.contains(live, lambda eqn: copies.append(eqn.primitive.name == "tan"))
-    assert 1 <= sum(copies) <= 6
+    assert 1 <= fit.lower(np.arange(4.0)).compile().as_text().count(" sort(") <= 6

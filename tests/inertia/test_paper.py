@@ -16,6 +16,7 @@ def instances():
     return [workloads.paper_problem(row) for row in ROWS]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("term", TERMS)
 def test_terms_reach_the_optimum_in_the_papers_steps(term, instances):
     solutions = [aim_jax.solve(*problem, inertia=term, gtol=1e-6) for problem in instances]

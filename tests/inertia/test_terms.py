@@ -17,6 +17,7 @@ def iterates(term, steps=10, fun=rosenbrock):
     return solution.history.params[1:], solution
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("term", ALL_FORMS, ids=form_name)
 def test_solve_and_optax_take_the_same_steps(term):
     params, states = descend(aim_jax.aim(term), rosenbrock, jnp.array(START), 10)

@@ -58,6 +58,7 @@ CHAINS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", CHAINS)
 def test_it_finds_the_weights_from_zeros(name):
     params, _ = train(CHAINS[name]())

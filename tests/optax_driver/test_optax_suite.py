@@ -18,6 +18,7 @@ def test_the_cases_were_found():
     assert len(CASES) >= 28
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore:.*penalty")
 @pytest.mark.parametrize("name", CASES)
 def test_case(name, monkeypatch):

@@ -95,6 +95,7 @@ def test_help(capsys):
     assert "LIBSVM" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_demonstration_needs_no_extra(tmp_path):
     program = (
         "import runpy, sys; sys.modules.update(sklearn=None, matplotlib=None, tqdm=None);"
@@ -132,6 +133,7 @@ def peak_bytes(path):
     return peak
 
 
+@pytest.mark.slow
 def test_memory_is_in_proportion_to_the_content(tmp_path):
     (tmp_path / "tiny.gz").write_bytes(gzip.compress(CLEAN.encode()))
     assert peak_bytes(tmp_path / "tiny.gz") < 2**20

@@ -18,6 +18,7 @@ def mixture(x, centre, weights):
     return weights[0] * bowl(x, centre) + weights[1] * x[0] + weights[2] * rosenbrock(x, 1e9)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("term", ALL_FORMS, ids=form_name)
 def test_broken_problems_leave_their_neighbours_alone(term):
     centres, weights = np.linspace(-2, 2, 1000), np.tile([1.0, 0, 0], (1000, 1))
@@ -76,6 +77,7 @@ def test_finished_problems_stop_costing_evaluations():
     assert solution.num_evals.sum() <= calls < 1.3 * solution.num_evals.sum()
 
 
+@pytest.mark.slow
 def test_shared_arguments_are_not_copied():
     shared, weights = np.ones((2000, 50)), np.linspace(1, 2, 64)
 
@@ -110,6 +112,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("shape", "size"), [("vector", 7), ("nested", 3)])
 @settings(max_examples=25)
@@ -147,6 +150,7 @@ def test_properties(dtype, shape, size, seed, exponent, offset, gtol):
     assert_close(shuffled.params, jax.tree.map(lambda x: x[order], solution.params), atol=noise)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", workloads.BATCHES)
 def test_float32_defaults_end_where_float64_would(name):
     fun, x0, args = workloads.BATCHES[name](200)

@@ -44,6 +44,7 @@ MODES = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("route", [through_args, through_closure])
 @pytest.mark.parametrize("mode", MODES)
 def test_ridge(route, mode):
@@ -55,6 +56,7 @@ def log_problem(x, a):
     return jnp.sum(jnp.exp(x) - a * x)  # least at log(a), and unbounded for a < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["auto", "krylov"])
 def test_batch_with_shared_and_mapped_arguments(term):
     def total(own, shared):
@@ -76,6 +78,7 @@ def test_batch_with_shared_and_mapped_arguments(term):
     assert_close(jax.jit(jax.grad(total, (0, 1)))(*point), jax.grad(closed_form, (0, 1))(*point))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
 def test_unconverged_problems_give_nan_and_spare_the_others(differentiate):
     def run(a):
@@ -87,6 +90,7 @@ def test_unconverged_problems_give_nan_and_spare_the_others(differentiate):
     assert_close((d_params[::2], d_value[::2]), (np.array([0.5, 0.25]), -np.log([2, 4])))
 
 
+@pytest.mark.slow
 def test_masking_failed_problems_keeps_a_shared_gradient_finite():
     def total(shared, own):
         solution = solve(
@@ -99,6 +103,7 @@ def test_masking_failed_problems_keeps_a_shared_gradient_finite():
     assert_close(jax.jit(jax.grad(jax.grad(total)))(1.0, own), -2.0 - 2 - 3)
 
 
+@pytest.mark.slow
 def test_too_few_steps_or_a_singular_hessian_give_nan():
     assert np.isnan(jax.grad(lambda a: solve(log_problem, 0.0, (a,), max_steps=2).params)(9.0))
     valley = jax.grad(lambda a: solve(lambda x: (x.sum() - a) ** 2, jnp.zeros(2)).params[0])
@@ -135,6 +140,7 @@ def test_complex_pytree_with_integer_data():
     assert_close(got, wanted)
 
 
+@pytest.mark.slow
 def test_through_an_objective_without_forward_mode():
     def rate(observed):
         def misfit(k):
@@ -146,6 +152,7 @@ def test_through_an_objective_without_forward_mode():
     assert_close(jax.jit(jax.grad(rate))(0.5), -1 / 0.5, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivative_of_a_decay_in_volts_and_seconds(dtype, derivative):
     """Scaling the data scales the height and leaves the lifetime."""
@@ -156,6 +163,7 @@ def test_derivative_of_a_decay_in_volts_and_seconds(dtype, derivative):
     np.testing.assert_allclose(derivative(fit)(1.0) / fit(1.0), [1, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivative_of_a_faint_line(dtype, derivative):
     wavelength, start = np.linspace(6553, 6573, 80), np.array([4e-14, 6563.0, 1.5])
@@ -164,6 +172,7 @@ def test_derivative_of_a_faint_line(dtype, derivative):
     np.testing.assert_allclose(derivative(fit)(1.0) / fit(1.0), [1, 0, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivative_along_a_narrow_valley(derivative):
     t, y = 1.7e9 + np.arange(30.0), noise(30)
@@ -171,6 +180,7 @@ def test_derivative_along_a_narrow_valley(derivative):
     assert_close(derivative(slope)(y), (t - t.mean()) / np.sum((t - t.mean()) ** 2), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivative_with_many_unknowns_in_wild_units(dtype, derivative):
     design, y, units = noise((400, 150)), noise(400, 1), 10 ** (3 * noise(150, 2))
@@ -186,6 +196,7 @@ SINGULAR = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", SINGULAR)
 def test_a_singular_hessian_gives_nan_at_a_true_minimum(dtype, name):
     def first(a):
@@ -202,6 +213,7 @@ def test_an_unused_parameter_does_not_spoil_the_others():
     )
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_answers_and_errors_has_no_unit(x64_off):
     t = np.linspace(0, 5, 50)
     y = 300 * np.exp(-t) + 5 * noise(50)
@@ -221,6 +233,7 @@ def test_reverse_mode_through_answers_and_errors_has_no_unit(x64_off):
         assert_close(slopes(unit) / largest, plain / largest, atol=0.005)
 
 
+@pytest.mark.slow
 def test_a_singular_hessian_of_many_unknowns_gives_nan():
     matrix, target = noise((200, 120)), noise(200, 1)
     misfit = lambda x, matrix, scale: jnp.sum((matrix @ x - scale * target) ** 2)

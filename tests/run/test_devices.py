@@ -30,6 +30,7 @@ def centred(centres, **options):
     return solve(bowl, np.zeros(3), (centres,), in_axes=(None, 0), lanes=2, **options)
 
 
+@pytest.mark.slow
 @both_axis_types
 def test_a_sharded_batch_is_solved_where_it_lies(kind):
     sharding = NamedSharding(make_mesh(kind, (2, 2), ("x", "y")), P(("x", "y")))
@@ -43,6 +44,7 @@ def test_a_sharded_batch_is_solved_where_it_lies(kind):
     assert not re.search(COLLECTIVES, program.as_text())
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("size", [3, 13])
 def test_a_plain_batch_is_spread_whether_divisible_or_not(size):
     centres = np.linspace(1, 2, size)
@@ -51,6 +53,7 @@ def test_a_plain_batch_is_spread_whether_divisible_or_not(size):
     assert_close(spread.params, plain.params)
 
 
+@pytest.mark.slow
 def test_derivatives_across_devices():
     def total(own, shared):
         solution = solve(
@@ -66,6 +69,7 @@ def test_derivatives_across_devices():
     assert_close(jax.grad(total, (0, 1))(own, 2.0), (np.full(6, 2.0), 15.0))
 
 
+@pytest.mark.slow
 @both_axis_types
 @pytest.mark.parametrize("term", ["auto", LIMITED, "krylov"], ids=form_name)
 def test_one_large_problem_keeps_its_sharding(kind, term):
@@ -85,6 +89,7 @@ def test_one_large_problem_keeps_its_sharding(kind, term):
     assert all(not x.sharding.is_fully_replicated for x in large if x.shape != (40, 40))
 
 
+@pytest.mark.mostly_slow
 @both_axis_types
 def test_sharded_data_with_replicated_parameters(kind):
     mesh = make_mesh(kind)
@@ -93,6 +98,7 @@ def test_sharded_data_with_replicated_parameters(kind):
     assert_close(solution.params, np.asarray(rows).mean(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["auto", "krylov"])
 def test_inside_the_users_shard_map(term):
     def local(centres):
@@ -107,6 +113,7 @@ def test_inside_the_users_shard_map(term):
     assert_close(results, (centres[::3], centres, centres.mean()))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("term", ALL_FORMS, ids=form_name)
 def test_lowers_for_cuda_and_tpu_in_pure_float32(term):
     def program(x0, centres):
@@ -124,6 +131,7 @@ def test_lowers_for_cuda_and_tpu_in_pure_float32(term):
     assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 def test_two_processes():
     """The documented recipe, inside a network namespace that has loopback only."""
     isolate = ["unshare", "--net", "--map-root-user", "sh", "-c"]

@@ -20,11 +20,13 @@ def kernel_misfit(p, t):
     return jnp.linalg.slogdet(jnp.exp(-p[0] * (t[:, None] - t) ** 2) + p[1] * jnp.eye(len(t)))[1]
 
 
+@pytest.mark.slow
 def test_default_lanes_allow_for_the_objectives_intermediates():
     batch = lambda t: solve(kernel_misfit, jnp.ones(2), (t,), in_axes=(None, 0)).params
     assert scratch_gib(batch, (1000, 2000)) < 2
 
 
+@pytest.mark.slow
 def test_a_batchs_derivative_keeps_to_its_lanes():
     total = lambda t: solve(
         kernel_misfit, jnp.ones(2), (t,), in_axes=(None, 0), lanes=8
@@ -54,6 +56,7 @@ def test_a_dense_matrix_counts_once_for_each_lane():
         jax.eval_shape(lambda x: solve(bowl, x, **options), jnp.zeros((500, 1000)))
 
 
+@pytest.mark.slow
 def test_scratch_memory_does_not_grow_with_the_batch():
     batch = lambda t: solve(distance, jnp.zeros(4), (t,), in_axes=(None, 0))
     assert scratch_gib(batch, (100_000, 4)) <= 1.01 * scratch_gib(batch, (10_000, 4))

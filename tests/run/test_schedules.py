@@ -19,7 +19,7 @@ from tests.verdict.test_fits import noise
 T, START = np.linspace(0, 4, 12), np.array([2.0, 2.0])
 TRUTHS = np.random.default_rng(0).uniform(0.5, 3, (2, 301, 1))
 CURVES = TRUTHS[0] * np.exp(-T / TRUTHS[1]) + 0.02 * noise((301, 12))
-CURVES[7], CURVES[100] = np.nan, 0  # one that fails, and one that needs the careful test
+CURVES[7], CURVES[100] = np.nan, 0  # one that fails, and one that needs the full test
 
 
 def residuals(p, y):
@@ -35,7 +35,7 @@ def assert_same_fits(got, wanted):
     np.testing.assert_array_equal(got.status[ordinary], wanted.status[ordinary])
     np.testing.assert_allclose(got.params[ordinary], wanted.params[ordinary], rtol=1e-10)
     np.testing.assert_allclose(got.stderr[ordinary], wanted.stderr[ordinary], rtol=1e-8)
-    # The certificate and the careful test take different numbers of products.
+    # The certificate and the full test take different numbers of products.
     assert np.mean(got.num_hvps == wanted.num_hvps) > 0.95
     assert got.status[100] >= 0 and got.value[100] < 1e-20
 
@@ -57,11 +57,13 @@ ROUTES = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_every_route_gives_the_same_verdicts(route, plain):
     assert_same_fits(ROUTES[route](CURVES), plain)
 
 
+@pytest.mark.slow
 def test_the_host_driver_serves_arrays_that_numpy_cannot_read_in_place(plain, monkeypatch):
     """As on an accelerator, with its schedule and its forms of J'J."""
     monkeypatch.setattr(devices, "bring_together", lambda arrays, *_: (arrays, "gpu"))
@@ -92,6 +94,7 @@ def test_an_export_from_a_cpu_gives_each_device_its_own_schedule(x64_off):
         assert ("tensor<5000x3x3xf32>" in text) == (platform != "cpu")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("count", "size"), [(waste.with_a_long_tail, 4096), (waste.with_blanks, 2048)]
 )
@@ -106,6 +109,7 @@ def test_no_program_depends_on_earlier_calls():
     assert num_compilations(lambda: [run(size) for size in [5] * 40 + [50, 3, 200]]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_axes", [None, (None, 0)], ids=["one", "a batch"])
 def test_a_solve_that_is_cut_into_short_calls_ends_the_same(in_axes, monkeypatch):
     """Ctrl-C is seen between calls, so a long solve must come back to the host and resume."""

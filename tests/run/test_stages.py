@@ -40,6 +40,7 @@ def fitted(y):
 JITTED = jax.jit(fitted)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 2**32 - 1))
 def test_a_batch_equals_its_single_solves_plain_or_jitted_and_stays_in_its_box(seed):
     y = curves(21, seed)
@@ -51,6 +52,7 @@ def test_a_batch_equals_its_single_solves_plain_or_jitted_and_stays_in_its_box(s
         np.testing.assert_allclose(batch.stderr, singles.stderr, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_batch_of_any_size_shares_the_program_and_is_read_as_it_goes(tmp_path):
     wide = lambda p, y: p[0] * jnp.linspace(0, 1, 2000) + p[1] - y
     fit = lambda y: least_squares(wide, START, (y,), in_axes=(None, 0), threads=1)
@@ -79,6 +81,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS, ids=["one fit", "one minimum", "a batch of fits"])
 def test_a_first_call_compiles_few_kernels_and_few_copies_of_the_model(call, tmp_path, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", f"--xla_dump_to={tmp_path}")

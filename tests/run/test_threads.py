@@ -3,6 +3,7 @@
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -81,14 +82,17 @@ def test_a_batch_runs_under_a_transfer_guard():
 
 
 def test_calls_from_several_threads():
-    results = []
-    callers = [threading.Thread(target=lambda: results.append(solved(threads=3))) for _ in range(3)]
-    for caller in callers:
-        caller.start()
-    for caller in callers:
-        caller.join()
-    assert len(results) == 3
-    assert_close(results[0].params, results[2].params, atol=1e-8)
+    """The callers share one program, and each must get the answers to its own problems."""
+    centres, together = np.random.default_rng(0).uniform(1, 9, (3, 1001)), threading.Barrier(3)
+
+    def call(own):
+        together.wait(timeout=60)
+        return solve(bowl, np.zeros(2), (own,), in_axes=(None, 0), lanes=24, gtol=1e-9, threads=3)
+
+    with ThreadPoolExecutor(3) as callers:
+        for own, got in zip(centres, callers.map(call, centres), strict=True):
+            assert got.converged.all()
+            assert_close(got.params, np.stack([own, own], axis=1), atol=1e-8)
 
 
 @pytest.mark.parametrize(

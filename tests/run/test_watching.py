@@ -57,6 +57,7 @@ def test_watching_costs_nothing_when_off():
     assert "callback" not in program() and "777" not in program()
 
 
+@pytest.mark.slow
 def test_progress_counts_steps_or_finished_problems(capsys):
     solution = solve(rosenbrock, START, progress=True)
     assert f"{solution.num_steps} steps" in capsys.readouterr().err
@@ -104,6 +105,7 @@ def test_path_draws_the_box_and_no_contour_outside_it(single):
     assert np.all(points >= [-1.5, -1]) and np.all(points <= [1 + 1e-9, 2 + 1e-9])
 
 
+@pytest.mark.slow
 def test_fit_draws_the_confidence_band_of_a_straight_line():
     x, y = np.arange(6.0), np.array([[np.nan] * 6, [0.1, 0.9, 2.3, 2.8, 4.2, 4.9]])
     line = lambda p, x: p["slope"] * x + p["offset"]

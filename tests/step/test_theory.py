@@ -73,6 +73,7 @@ def paper_inertia(name, k, args, points, grads):
 BLOCKWISE = [getattr(inertia, name)(blockwise=True) for name in PAPER_TERMS]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("term", ALL_FORMS + BLOCKWISE, ids=lambda term: str(term)[:16])
 @given(seed=seeds, eta=st.floats(0.55, 0.95))
 def test_descent_lemma(term, seed, eta):
@@ -202,6 +203,7 @@ def test_hessian_gradient_is_regularized_newton_when_h_squared_is_a_multiple_of_
     assert_close(first_direction(term, hessian, grad) / theta, newton, atol=1e-12)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("size", [2, 5, 8])
 def test_polynomial_inertia_and_krylov_are_regularized_newton(size):
     rng = np.random.default_rng(size)

@@ -19,6 +19,7 @@ def round_trip(folder, tree, like):
         return checkpointer.restore(folder / "checkpoint", like)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("term", ["auto", LIMITED, "hessian_gradient"], ids=form_name)
 def test_a_restored_state_continues_identically(term, tmp_path):
     optimizer, x0 = aim_jax.aim(term), jnp.array([-1.2, 1.0, 0.3])

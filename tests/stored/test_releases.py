@@ -24,6 +24,7 @@ def open_both_ways(version, template, scratch):
         yield checkpointer.restore(scratch, template)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.name)
 def test_opens_whole_and_continues(version, tmp_path):
     optimizers, results = runs.optimizers(int(version.name)), runs.results(int(version.name))

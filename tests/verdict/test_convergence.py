@@ -26,6 +26,7 @@ def in_units(x, units, scale, offset, seen):
     return scale * (jnp.sum(peak_residuals(x / units, seen) ** 2) + offset)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["auto", LIMITED], ids=form_name)
 @pytest.mark.parametrize("name", ["float32", "float64"])
 @settings(max_examples=40)
@@ -55,6 +56,7 @@ DECAYS = [
 ]
 
 
+@pytest.mark.slow
 def test_a_divisor_may_be_as_large_or_small_as_float32_holds(x64_off):
     seen = np.exp(-(TIMES + 4) / 1.3) + 0.01 * noise(30)
     (best,), _ = scipy.optimize.curve_fit(lambda t, life: np.exp(-t / life), TIMES + 4, seen)
@@ -70,6 +72,7 @@ def test_a_divisor_may_be_as_large_or_small_as_float32_holds(x64_off):
             assert got.converged and abs(float(got.params) / unit - best) < 1e-4, (index, unit, got)
 
 
+@pytest.mark.slow
 def test_a_value_that_underflows_is_no_minimum(x64_off):
     seen = np.asarray(peak_residuals([2, 0.3, 0.8, 0.5], 0.05 * noise(30)))
     for unit, status in [(1e-15, "CONVERGED"), (1e-19, "STALLED"), (1e-25, "STALLED")]:
@@ -176,6 +179,7 @@ def through_opaque(fun, start):
     return solution.params, solution.status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [through_scipy, through_opaque])
 def test_differences_give_the_same_verdicts_with_no_warning(run):
     for seed in range(4 if run is through_scipy else 1):  # the floor lies within the walls' noise
@@ -196,6 +200,7 @@ def test_differences_give_the_same_verdicts_with_no_warning(run):
         assert Status(run(fun, start)[1]).name == wanted, name
 
 
+@pytest.mark.slow
 def test_a_parameter_that_was_once_vast_is_still_told_from_zero():
     t = np.linspace(1, 30, 30)
     residuals = lambda p: p[0] * (t + p[1]) ** -p[2] - 700 * (t + 12) ** -1.3

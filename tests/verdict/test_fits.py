@@ -75,6 +75,7 @@ def test_diode_in_amperes(dtype):
 # Parameters far from the origin, or of very different sizes
 
 
+@pytest.mark.mostly_slow
 def test_lines_far_from_the_origin(dtype):
     wavelength, truth = np.linspace(6553, 6573, 80), np.array([4.0, 6563.0, 1.5])
     flux = spectral_line(truth, wavelength) + 0.1 * noise((200, 80))
@@ -96,11 +97,13 @@ def circuit_misfit(p, seen):
     return jnp.sum(gap.real**2 + gap.imag**2)
 
 
+@pytest.mark.mostly_slow
 def test_circuit_in_ohms_and_farads(dtype):
     seen = impedance(236.0, 4.7e-9) + 0.3 * (noise(40) + 1j * noise(40, 1))
     assert_fits(solve(circuit_misfit, jnp.array([100.0, 1e-8]), (seen,)), [236, 4.7e-9], 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unknowns", "epoch"), [(50, 1.7e9), (400, 2000.0)])
 def test_regression_on_many_raw_columns(unknowns, epoch):
     rng = np.random.default_rng(0)
@@ -124,6 +127,7 @@ def test_a_step_does_not_land_on_a_flat():
         assert_fits(got, np.log(70 / 30), 1e-3)
 
 
+@pytest.mark.slow
 def test_separable_classes_end_soon(dtype):
     """There is no minimiser. Any true status will do, at a modest cost."""
     features = noise((100, 3))
@@ -132,6 +136,7 @@ def test_separable_classes_end_soon(dtype):
     assert got.value < 1e-6 and got.num_evals + got.num_hvps < 500
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "name", ["growth in years", "power law", "two lifetimes", "pulse in Unix time"]
 )

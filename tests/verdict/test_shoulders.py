@@ -39,6 +39,7 @@ FLOORS = {
 }
 
 
+@pytest.mark.mostly_slow
 def test_a_shoulder_is_passed_and_a_flat_minimum_is_not(dtype):
     for name, (floor, best) in FLOORS.items():
         for place in PLACES:
@@ -52,12 +53,14 @@ def test_a_valley_with_no_end_is_not_claimed_once_rounding_hides_it(x64_off):
     assert not along_the_floor([-1, 0, 0, 0], PLACES[3])[0].converged.any()
 
 
+@pytest.mark.slow
 def test_a_fit_passes_a_shoulder(x64_off):
     fits = least_squares(lambda x: x**3 - 1, STARTS[:, :1], in_axes=0)
     assert fits.converged.all()
     assert_close(fits.params, 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_shoulder_among_many_unknowns(x64_off):
     fun = lambda x: jnp.sum((x[1:] - 2) ** 2) + 3 * (x[0] - 5) ** 4 - 4 * (x[0] - 5) ** 3
     found = solve(fun, np.full(120, 4.0))
@@ -65,6 +68,7 @@ def test_a_shoulder_among_many_unknowns(x64_off):
     assert_close(found.params[0], 6, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_fit", [False, True])
 def test_one_large_parameter_does_not_excuse_the_others(is_fit, dtype):
     large = 1e6 if dtype == "float32" else 1e14

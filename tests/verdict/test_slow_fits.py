@@ -27,6 +27,7 @@ TWO_RATES = rise_and_fall, np.linspace(0, 300, 31), (0.4, 2.2, 1 / 70, -1.7, 1 /
 FAR = np.array([[a, 3 * a, b, -2 * a, 2 * b] for a in (30, 50, 100, 200) for b in (0.5, 1, 2)])
 
 
+@pytest.mark.slow
 def test_a_slow_fit_is_not_taken_for_a_blank_and_is_not_slow():
     residuals, least = fitting(*TWO_RATES)
     fits = least_squares(residuals, FAR, in_axes=0)
@@ -34,6 +35,7 @@ def test_a_slow_fit_is_not_taken_for_a_blank_and_is_not_slow():
     assert fits.num_evals.max() < 300  # with straight steps, up to 1,800
 
 
+@pytest.mark.slow
 def test_nor_is_a_slow_likelihood():
     residuals, least = fitting(*TWO_RATES)
     starts = np.array(
@@ -43,6 +45,7 @@ def test_nor_is_a_slow_likelihood():
     assert fits.converged.all() and fits.value.max() < 1.0001 * least / 4e-6
 
 
+@pytest.mark.slow
 def test_an_amplitude_may_shrink_by_forty_orders_on_the_way():
     thermistor = lambda p, t, xp: p[0] * xp.exp(p[1] / (t + p[2]))
     residuals, least = fitting(thermistor, np.arange(50.0, 130, 5), (0.0056, 6181, 345), 2.6)
@@ -52,6 +55,7 @@ def test_an_amplitude_may_shrink_by_forty_orders_on_the_way():
     assert fits.num_evals.mean() < 1500  # with straight steps, 3,000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (0, None)])
 def test_a_curved_valley_in_float32(bounds, x64_off):
     thermistor = lambda p, t, xp: p[0] * xp.exp(p[1] / (t + p[2]))

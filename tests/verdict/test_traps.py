@@ -24,6 +24,7 @@ def with_frozen(p, index):
     return jnp.append(p[1] * T + frozen - LINE, jax.nn.sigmoid(p[2]) - 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", ["solve", "least_squares"])
 def test_an_entry_with_no_derivative_stays_where_it_is(function):
     for index, offset in enumerate((1.5, 1, 1)):
@@ -40,6 +41,7 @@ def test_differences_leave_a_frozen_entry_too():
     assert got.converged and got.params[0] == 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 120])
 def test_a_saddle_in_a_corner_is_left_and_a_minimum_there_is_kept(size):
     def fun(p, signs):
@@ -67,6 +69,7 @@ CURVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CURVES)
 def test_fits_from_zero_match_curve_fit(name):
     model, x, truth, start = CURVES[name]
@@ -93,6 +96,7 @@ def test_a_hessian_that_is_nan_ends_soon_and_claims_nothing():
     assert_close(got.params, best.x, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_errors_of_a_parabola_over_calendar_years_and_of_empty_bins():
     years = np.arange(2010.0, 2025)
     y = 390 + 2.2 * (years - 2010) + 0.02 * (years - 2010) ** 2 + 0.4 * noise(15)
@@ -107,6 +111,7 @@ def test_errors_of_a_parabola_over_calendar_years_and_of_empty_bins():
     assert_close(fit.covariance, scipy.optimize.curve_fit(peak, t, counts, [100, 5])[1], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_what_float32_cannot_resolve_is_not_claimed():
     t, rng = np.float32(T / 5), np.random.default_rng(1)
     truths = np.array([0.2, 1, 0.9, 3, 1.5, 5]) * rng.uniform(0.8, 1.25, (40, 6))
@@ -120,25 +125,28 @@ def test_what_float32_cannot_resolve_is_not_claimed():
         assert best.cost > 0.98 * np.sum(residuals(answer, y[k], np) ** 2) / 2
 
 
+@pytest.mark.slow
 def test_rates_that_have_merged_are_seldom_claimed(x64_off):
     t, rng = np.float32(T), np.random.default_rng(2)
     truths = np.array([1, 0.5, 2, 0.8, 1, 1.2]) * rng.uniform(0.8, 1.25, (300, 6))
     y = np.float32(three_decays(np, truths.T[..., None], t) + 3e-4 * noise((300, 30)))
     residuals = lambda p, y, xp=jnp: three_decays(xp, p, t) - y
     fits = least_squares(residuals, np.tile([1.0, 1, 1, 2, 1, 3], (300, 1)), (y,), in_axes=0)
-    merged = np.flatnonzero(np.diff(np.sort(fits.params[:, 1::2])).min(1) < 0.01)
+    is_merged = np.diff(np.sort(fits.params[:, 1::2])).min(1) < 0.01
 
     def is_false(k):
-        """Splitting the pair adds a multiple of t^2 exp(-rate t), which a linear fit can try."""
+        """Equal rates are a true local minimum if splitting them raises the value, so ask SciPy."""
         answer = np.asarray(fits.params[k], float)
-        rates, misfit = np.sort(answer[1::2]), residuals(answer, y[k], np)
-        lone = rates[2 if rates[1] - rates[0] < 0.01 else 0]
-        terms = [(0, lone), (1, lone), (0, rates[1]), (1, rates[1]), (2, rates[1])]
-        design = np.stack([T**power * np.exp(-rate * T) for power, rate in terms], 1)
-        least = np.sum((design @ np.linalg.lstsq(design, misfit)[0] - misfit) ** 2)
-        return bool(fits.converged[k] and least < 0.98 * misfit @ misfit)
+        with np.errstate(over="ignore"):
+            best = scipy.optimize.least_squares(residuals, answer, method="lm", args=(y[k], np))
+        return 2 * best.cost < 0.98 * np.sum(residuals(answer, y[k], np) ** 2)
 
-    assert len(merged) > 15 and sum(map(is_false, merged)) < len(merged) / 3
+    claimed = np.flatnonzero(fits.converged)
+    false = np.array(list(filter(is_false, claimed)), int)
+    assert is_merged.sum() > 15 and len(claimed) > 180
+    # Rounding decides which fits these are. Each must say by its errors that it is undetermined.
+    assert len(false) < 0.05 * len(claimed)
+    assert np.all(np.any(fits.stderr[false] > 5 * abs(fits.params[false]), axis=1))
 
 
 def test_beales_valleys_have_no_minimum():
@@ -149,6 +157,7 @@ def test_beales_valleys_have_no_minimum():
     assert 10 < got.converged.sum() < 50 and np.all(got.value[got.converged] < 1e-9)
 
 
+@pytest.mark.slow
 def test_a_curve_with_no_signal_ends_soon():
     t = np.linspace(0, 6, 30)
     residuals = lambda p, y: p[0] / (1 + ((t - p[1]) / p[2]) ** 2) + p[3] - y
