@@ -1,4 +1,4 @@
-"""`python -m benchmarks.scaling`: stragglers, devices, batch size, and growth with size."""
+"""`python -m benchmarks.scaling`: stragglers, devices and batch size."""
 
 import argparse
 import functools
@@ -8,15 +8,13 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from jax import Array
 
 import aim_jax
 from benchmarks import batches, measure, peers, workloads
 from benchmarks.measure import print_table, race
-from benchmarks.workloads import GTOL, Workload
+from benchmarks.workloads import GTOL
 
 STRAGGLER_STEEPNESS = 5e6  # just over a hundred times the steps
-STEPS = 20  # of the large problem: enough to fill the limited memory
 
 
 def stragglers(_: Path) -> None:
@@ -78,51 +76,9 @@ def throughput(folder: Path) -> None:
     ax.figure.savefig(folder / "throughput.png", dpi=90)
 
 
-def _chain(x: Array) -> Array:
-    return jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum(x**4) - x[0]
-
-
-def _time_and_memory(kind: str, size: int) -> tuple[float, float, float]:
-    jax.config.update("jax_enable_x64", True)
-    if kind == "problems":
-        problem, options = workloads.rosenbrock_batch(size), {"in_axes": 0, "gtol": GTOL}
-    else:
-        problem = Workload(_chain, jnp.sin(jnp.arange(size, dtype=float)), ())
-        options = {"max_steps": STEPS, "gtol": 0.0}
-    compiled = (
-        jax.jit(functools.partial(aim_jax.solve, problem.fun, **options))
-        .lower(*problem[1:])
-        .compile()
-    )
-    (timing,) = race(
-        {kind: functools.partial(compiled, *problem[1:])}, rounds=3, budget_seconds=30
-    ).values()
-    seconds = timing.seconds / (1 if kind == "problems" else int(timing.result.num_steps))
-    return (
-        seconds,
-        compiled.memory_analysis().temp_size_in_bytes / 2**20,
-        measure.peak_bytes() / 2**20,
-    )
-
-
-def growth(_: Path) -> None:
-    rows = []
-    for kind, size in (("problems", 10**5), ("unknowns", 10**6)):
-        small, large = (
-            measure.in_fresh_process(_time_and_memory, kind, n) for n in (size, 10 * size)
-        )
-        cells = (
-            f"{a:.4g} to {b:.4g} ({b / a:.1f}-fold)" for a, b in zip(small, large, strict=True)
-        )
-        rows.append([f"{size:,} to {10 * size:,} {kind}", *cells])
-    print_table(
-        "Growth", ["from", "seconds (a step, for one problem)", "scratch MiB", "peak MiB"], rows
-    )
-
-
 if __name__ == "__main__":
-    # Those with their own processes first, while this one holds no accelerator.
-    sections = {each.__name__: each for each in (devices, growth, stragglers, throughput)}
+    # The one with its own process goes first, while this one holds no accelerator.
+    sections = {each.__name__: each for each in (devices, stragglers, throughput)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.scaling", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--out", type=Path, default=Path("build"), help="where the figure goes")
