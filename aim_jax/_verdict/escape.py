@@ -4,7 +4,6 @@ There are three such places: a saddle, a plateau, and an inflection point such a
 the curvature fades as fast as the point is neared and the objective then falls on.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -54,50 +53,47 @@ class _Scan(NamedTuple):
     is_over: Array
     found: Array
     num_evals: Array
-    seen: Any  # the point and the auxiliary output at the last distance
 
 
-def _scan(probe: Callable[[Array], tuple[Array, Array, Any]], ray: Ray, seen: Any) -> _Scan:
-    """Find the distance at which the value first changes, by expansion and then bisection.
-
-    `probe(offset)` returns the change in value, the entries known to have a derivative, and the
-    point with its auxiliary output. `seen` is a placeholder for the last of those. Entries with no
-    derivative are frozen, so a gain counts only once it is shown without moving them.
-    """
-
-    def keep_scanning(now: _Scan) -> Array:
-        has_room = (now.higher - now.level > NARROW * now.level) & (now.distance <= ray.limit)
-        return ~now.is_over & has_room & (now.num_evals < MAX_EVALS)
-
-    def try_next(now: _Scan) -> _Scan:
-        change, is_live, seen = probe(jnp.where(now.is_moved, now.distance * ray.vector, 0))
-        has_live, has_frozen = jnp.any(now.is_moved & is_live), jnp.any(now.is_moved & ~is_live)
-        rose = ~(abs(change) <= ray.noise)
-        found = jnp.isfinite(change) & (change < -ray.noise) & ~has_frozen
-        is_ahead = now.distance > 0
-        level = jnp.where(is_ahead & ~rose, now.distance, now.level)
-        higher = jnp.where(is_ahead & rose, now.distance, now.higher)
-        inside = jnp.where(level == 0, higher / GROWTH, (level + higher) / 2)
-        after = _Scan(
-            jnp.where(higher == jnp.inf, jnp.maximum(GROWTH * level, 1), inside),
-            ray.vector != 0,
-            level,
-            higher,
-            jnp.where(is_ahead, now.rose_behind, rose),
-            now.has_slope | has_live,
-            found | ray.is_axis & rose & (change <= MODEST_RISE * ray.noise),
-            found,
-            now.num_evals + 1,
-            seen,
-        )
-        again = now._replace(is_moved=now.is_moved & is_live, num_evals=after.num_evals, seen=seen)
-        return trees.where(rose & has_live & has_frozen, again, after)
-
+def _begin_scan(ray: Ray) -> _Scan:
+    """Return the scan of `ray` before its first trial."""
     zero, no = jnp.zeros_like(ray.noise), jnp.asarray(False)
-    first = _Scan(
-        ray.first, ray.vector != 0, zero, zero + jnp.inf, no, no, no, no, jnp.int32(0), seen
+    return _Scan(ray.first, ray.vector != 0, zero, zero + jnp.inf, no, no, no, no, jnp.int32(0))
+
+
+def _has_ended(ray: Ray, scan: _Scan) -> Array:
+    """Return whether the scan has its answer, or has run out of distance or of trials."""
+    can_go_on = (scan.higher - scan.level > NARROW * scan.level) & (scan.distance <= ray.limit)
+    return scan.is_over | ~can_go_on | (scan.num_evals >= MAX_EVALS)
+
+
+def _after_trial(ray: Ray, now: _Scan, change: Array, is_live: Array) -> _Scan:
+    """Return the scan after a trial at `now.distance`, which changed the value by `change`.
+
+    A scan seeks the distance at which the value first changes, by expansion and then bisection.
+    `is_live` marks the entries known to have a derivative. The others are frozen, so a gain counts
+    only once it is shown without moving them.
+    """
+    has_live, has_frozen = jnp.any(now.is_moved & is_live), jnp.any(now.is_moved & ~is_live)
+    rose = ~(abs(change) <= ray.noise)
+    found = jnp.isfinite(change) & (change < -ray.noise) & ~has_frozen
+    is_ahead = now.distance > 0
+    level = jnp.where(is_ahead & ~rose, now.distance, now.level)
+    higher = jnp.where(is_ahead & rose, now.distance, now.higher)
+    inside = jnp.where(level == 0, higher / GROWTH, (level + higher) / 2)
+    after = _Scan(
+        jnp.where(higher == jnp.inf, jnp.maximum(GROWTH * level, 1), inside),
+        ray.vector != 0,
+        level,
+        higher,
+        jnp.where(is_ahead, now.rose_behind, rose),
+        now.has_slope | has_live,
+        found | ray.is_axis & rose & (change <= MODEST_RISE * ray.noise),
+        found,
+        now.num_evals + 1,
     )
-    return trees.while_loop(keep_scanning, try_next, first)
+    again = now._replace(is_moved=now.is_moved & is_live, num_evals=after.num_evals)
+    return trees.where(rose & has_live & has_frozen, again, after)
 
 
 def _off_saddle_or_plateau(state: State, model: LocalModel) -> Array:
@@ -173,6 +169,7 @@ def find_lower_point(
     rays = _joined(Ray(*(part[None] for part in own)), _along_axes(state, scales, axes, noise))
 
     def probe(ray: Ray, offset: Array) -> tuple[Array, Array, Any]:
+        """Return the change in value, the entries with a derivative, and the point with its aux."""
         there, aux = objective.evaluate(unflatten(x + offset, here.params))
         step, slopes = flatten(there.params) - x, flatten(there.grad)
         change = (there.value - here.value).astype(noise.dtype)
@@ -186,18 +183,31 @@ def find_lower_point(
         is_live = (flatten(there.smooth_gradient()) != 0) | has_moved | ~newton.is_unused
         return change, is_live, (there, aux)
 
-    def scan_next_ray(now: tuple[Array, Escape]) -> tuple[Array, Escape]:
-        (is_left, out), index = now, jnp.argmax(now[0])
-        ray = Ray(*(part[index] for part in rays))
-        scan = _scan(lambda offset: probe(ray, offset), ray, (out.point, out.aux))
+    def is_endless(ray: Ray, scan: _Scan) -> Array:
         rose_ahead = scan.higher < jnp.inf
         is_suspect = (rose_ahead & scan.has_slope) | jnp.any(has_moved & newton.is_unused)
-        is_endless = ~(scan.rose_behind & rose_ahead) & (is_suspect | newton.is_unused.all())
-        is_endless = out.is_endless | is_endless & ~is_saddle & ~ray.is_axis
-        is_left &= (jnp.arange(len(is_left)) != index) & ~scan.found
-        point, aux = scan.seen
-        return is_left, Escape(scan.found, point, aux, is_endless, out.num_evals + scan.num_evals)
+        is_open = ~(scan.rose_behind & rose_ahead) & (is_suspect | newton.is_unused.all())
+        return is_open & ~is_saddle & ~ray.is_axis
 
-    no = jnp.asarray(False)
-    first = jnp.any(abs(rays.vector) > 0, axis=1), Escape(no, here, state.aux, no, jnp.int32(0))
-    return trees.while_loop(lambda now: now[0].any(), scan_next_ray, first)[1]
+    def next_ray(is_left: Array) -> Ray:
+        return Ray(*(part[jnp.argmax(is_left)] for part in rays))
+
+    # One loop makes the trials of all the rays. With a loop for each ray, the lanes of a batch
+    # would wait for the longest scan of every ray in turn.
+    def make_trial(now: tuple[Array, _Scan, Escape]) -> tuple[Array, _Scan, Escape]:
+        is_left, scan, out = now
+        ray = next_ray(is_left)
+        offset = jnp.where(scan.is_moved, scan.distance * ray.vector, 0)
+        change, is_live, (point, aux) = probe(ray, offset)
+        scan = _after_trial(ray, scan, change, is_live)
+        has_ended = _has_ended(ray, scan)
+        is_current = jnp.arange(len(is_left)) == jnp.argmax(is_left)
+        is_left &= ~(is_current & has_ended) & ~scan.found
+        endless = out.is_endless | has_ended & is_endless(ray, scan)
+        out = Escape(scan.found, point, aux, endless, out.num_evals + 1)
+        return is_left, trees.where(has_ended, _begin_scan(next_ray(is_left)), scan), out
+
+    no, is_wanted = jnp.asarray(False), jnp.any(abs(rays.vector) > 0, axis=1)
+    nothing = Escape(no, here, state.aux, no, jnp.int32(0))
+    first = is_wanted, _begin_scan(next_ray(is_wanted)), nothing
+    return trees.while_loop(lambda now: now[0].any(), make_trial, first)[2]

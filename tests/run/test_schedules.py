@@ -96,10 +96,15 @@ def test_an_export_from_a_cpu_gives_each_device_its_own_schedule(x64_off):
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize(
-    ("count", "size"), [(waste.with_a_long_tail, 4096), (waste.with_blanks, 2048)]
+    ("count", "size", "most"),
+    [
+        (waste.with_a_long_tail, 4096, 3),
+        (waste.with_blanks, 2048, 3),
+        (waste.with_blanks, 16384, 4),  # here the full test's lanes can wait on each other
+    ],
 )
-def test_lanes_at_full_width_waste_little_on_stragglers(count, size, x64_off):
-    assert 1 < count(size) <= 3
+def test_lanes_at_full_width_waste_little_on_stragglers(count, size, most, x64_off):
+    assert 1 < count(size) <= most
 
 
 def test_no_program_depends_on_earlier_calls():
