@@ -134,7 +134,18 @@ def test_each_kind_of_point_gets_a_true_status(name, term, dtype):
         status, least = "MAX_STEPS", None  # it crawls, and nothing interrupts the paper's method
     assert Status(got.status).name == status
     assert least is None or abs(got.value - least) < 100 * np.finfo(dtype).eps * (1 + abs(least))
-    assert term != "auto" or got.num_evals + got.num_hvps < 700
+    assert term != "auto" or name == "kink" or got.num_evals + got.num_hvps < 700
+
+
+def test_a_solve_soon_gives_up_at_a_kink(dtype):
+    # Rounding decides whether a solve escapes from the kink and descends a second time, which
+    # doubles its count. So the usual count is judged over several starts.
+    which = (np.int32(list(POINTS).index("kink")),)
+    starts = POINTS["kink"][1] + 0.02 * np.arange(9)[:, None]
+    solutions = [solve(chosen, start.astype(dtype), which) for start in starts]
+    counts = [int(got.num_evals + got.num_hvps) for got in solutions]
+    assert all(got.status == Status.STALLED for got in solutions)
+    assert np.median(counts) < 700 and max(counts) < 2 * 700
 
 
 def test_a_large_problem_leaves_a_saddle_and_sees_a_kink():
