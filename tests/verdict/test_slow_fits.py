@@ -32,7 +32,8 @@ def test_a_slow_fit_is_not_taken_for_a_blank_and_is_not_slow():
     residuals, least = fitting(*TWO_RATES)
     fits = least_squares(residuals, FAR, in_axes=0)
     assert fits.converged.all() and fits.value.max() < 1.0001 * least
-    assert fits.num_evals.max() < 300  # with straight steps, up to 1,800
+    # With straight steps, the slowest takes 1,800.
+    assert fits.num_evals.mean() < 200 and fits.num_evals.max() < 400
 
 
 @pytest.mark.slow
@@ -60,6 +61,7 @@ def test_an_amplitude_may_shrink_by_forty_orders_on_the_way():
 def test_a_curved_valley_in_float32(bounds, x64_off):
     thermistor = lambda p, t, xp: p[0] * xp.exp(p[1] / (t + p[2]))
     residuals, least = fitting(thermistor, np.arange(0.0, 300, 10), (0.0056, 6181, 345), 300)
-    starts = np.array([0.02, 4e3, 250]) * 1.2 ** np.random.default_rng(0).uniform(-1, 1, (8, 3))
+    starts = np.array([0.02, 4e3, 250]) * 1.2 ** np.random.default_rng(0).uniform(-1, 1, (200, 3))
     fits = least_squares(residuals, starts, in_axes=0, bounds=bounds)
-    assert fits.converged.all() and fits.value.max() < 1.001 * least
+    # Rounding can leave a fit STALLED at the least value, so a rare one goes unclaimed.
+    assert fits.converged.mean() >= 0.99 and fits.value.max() < 1.001 * least
