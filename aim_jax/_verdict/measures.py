@@ -75,6 +75,14 @@ class Scales(NamedTuple):
         least = noise + rounding.UNDERFLOW_TERMS * jnp.finfo(noise.dtype).tiny
         return least + rounding.value_epsilon(state.point) * terms
 
+    def noise_of_move(self, state: State, move: Array, diagonal: Array) -> Array:
+        """Return 8 eps sum H_ii move_i^2, the rounding of the terms that a move adds to the value.
+
+        Along a valley, those terms cancel, but their rounding does not.
+        """
+        eps = rounding.value_epsilon(state.point)
+        return rounding.VALUE_ULPS * eps * self._cost_of(move, diagonal)
+
     def slope_radii(self, axes: Array, terms: Array, eps: float) -> Array:
         """Return how far along each axis the slope may be smaller than its own rounding.
 

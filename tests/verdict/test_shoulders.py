@@ -18,16 +18,17 @@ def rotation(angle, xp=np):
     return xp.array([[xp.cos(angle), xp.sin(angle)], [-xp.sin(angle), xp.cos(angle)]])
 
 
-def valley(x, floor, centre, angle, bend, offset):
+def valley(x, floor, centre, angle, bend, offset, wall):
     """Its floor is the polynomial with the coefficients `floor`."""
     along, across = rotation(angle, jnp) @ (x - centre)
-    return jnp.polyval(floor, along) + (across - bend * along**2) ** 2 + offset
+    return jnp.polyval(floor, along) + wall * (across - bend * along**2) ** 2 + offset
 
 
-def along_the_floor(floor, place):
+def along_the_floor(floor, place, wall=1, starts=None):
     centre, angle = place[:2]
-    args = np.pad(np.array(floor, float), (7 - len(floor), 0)), *map(float, place)
-    found = solve(valley, STARTS @ rotation(angle) + centre, args, in_axes=(0, None))
+    starts = STARTS @ rotation(angle) + centre if starts is None else starts
+    args = np.pad(np.array(floor, float), (7 - len(floor), 0)), *map(float, place), float(wall)
+    found = solve(valley, starts, args, in_axes=(0, None))
     return found, (np.asarray(found.params) - centre) @ rotation(angle)[0]
 
 
@@ -39,33 +40,34 @@ FLOORS = {
     "5x^6 - 6x^5": ([5, -6, 0, 0, 0, 0, 0], 1),
     "x^4": ([1, 0, 0, 0, 0], 0),
 }
-SLOW_FALL_IN_A_BEND = "5x^6 - 6x^5", PLACES[3]
 
 
-def assert_reaches_the_minimum(name, place):
+def assert_reaches_the_minimum(name, place, **options):
     floor, best = FLOORS[name]
-    found, reached = along_the_floor(floor, place)
+    found, reached = along_the_floor(floor, place, **options)
     assert found.converged.all() and np.all(abs(reached - best) < 0.05), (name, place)
 
 
 @pytest.mark.mostly_slow
 def test_a_shoulder_is_passed_and_a_flat_minimum_is_not(dtype):
     for case in itertools.product(FLOORS, PLACES):
-        if case != SLOW_FALL_IN_A_BEND:
-            assert_reaches_the_minimum(*case)
+        assert_reaches_the_minimum(*case)
     for place in PLACES[:3]:
         assert not along_the_floor([-1, 0, 0, 0], place)[0].converged.any()
 
 
-@pytest.mark.slow
-@pytest.mark.xfail(
-    reason="A straight ray climbs the wall as x^4, which hides a fall of x^5. Rounding decides "
-    "whether a start stops there, and is then falsely CONVERGED.",
-    raises=AssertionError,
-    strict=False,
-)
-def test_a_slow_fall_in_a_curved_valley_is_passed(dtype):
-    assert_reaches_the_minimum(*SLOW_FALL_IN_A_BEND)
+@pytest.mark.mostly_slow
+def test_a_shoulder_is_passed_where_steep_walls_bend(dtype):
+    names = "3x^4 - 4x^3", "a slope lost in rounding"
+    for name, angle, bend, offset in itertools.product(names, (0, 0.7), (1, 3), (0, 1)):
+        assert_reaches_the_minimum(name, (0, angle, bend, offset), wall=100)
+
+
+@pytest.mark.mostly_slow
+def test_a_parameter_that_starts_near_zero_does_not_hide_a_fall(dtype):
+    starts = np.stack([STARTS[:, 0], np.full(len(STARTS), 1e-6)], axis=1)
+    for offset in (0, 1, 100):
+        assert_reaches_the_minimum("3x^4 - 4x^3", (0, 0.4, 0, offset), starts=starts)
 
 
 def test_a_valley_with_no_end_is_not_claimed_once_rounding_hides_it(x64_off):
