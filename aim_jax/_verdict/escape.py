@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.curvature import finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import State
@@ -44,20 +43,22 @@ def _off_saddle_or_plateau(state: State, model: LocalModel) -> Array:
 def _along_axes(state: State, model: LocalModel, axes: Array) -> Ray:
     """Return the rays both ways along each of `axes`, stacked in one `Ray`.
 
-    Each starts where the curvature predicts a rise of eight times the noise, but moves no entry by
-    more than its size. It may go on until every leading entry has gone far, since an entry that
-    happened to start near zero has a size that says nothing.
+    Each starts where the curvature predicts a rise of eight times the most noise that there may be,
+    but moves no entry by more than its size. It may go on until every leading entry has gone far,
+    since an entry that happened to start near zero has a size that says nothing.
     """
     scales = model.scales
-    noises = scales.noise_along(state, axes, model.noise)
-    vectors = jnp.sqrt(2 * EXPECTED_RISE * noises)[:, None] * axes * scales.sizes[None]
+    hidden = scales.hidden_noise(state, axes, abs(scales.x))
+    rises = EXPECTED_RISE * (model.noise + scales.hidden_noise(state, axes, scales.lasting_sizes()))
+    vectors = jnp.sqrt(2 * rises)[:, None] * axes * scales.sizes[None]
     spans = abs(vectors) / scales.lasting_sizes()[None]
     longest = jnp.max(spans, axis=1)
     shrink = jnp.maximum(longest, 1)[:, None]
     weights = jnp.sqrt(model.newton.diagonal)[None] * abs(axes)
     is_leading = (weights >= LEADING_SHARE * jnp.max(weights, axis=1, keepdims=True)) & (spans > 0)
     limits = FURTHEST * jnp.max(jnp.where(is_leading, shrink / spans, 1), axis=1)
-    rays = Ray(vectors / shrink, jnp.ones_like(noises), limits, noises, longest > 0)
+    predicted = rises / shrink[:, 0] ** 2
+    rays = Ray(vectors / shrink, jnp.ones_like(rises), limits, hidden, predicted, longest > 0)
     return _joined(rays, rays._replace(vector=-rays.vector))
 
 
@@ -70,11 +71,11 @@ def _agreed_change(change: Array, by_slopes: Array, noise: Array) -> Array:
     """Return the change in value along an axis, as far as the values and the slopes agree on it.
 
     An axis is scanned so closely that the measured `change` may be all rounding. So a fall counts
-    only if it is clear and the trapezoid rule's `by_slopes` is negative too. A fall that the slopes
-    deny gives inf, which makes the scan look closer.
+    only if it is clear and the trapezoid rule's `by_slopes` is negative too. If the slopes clearly
+    rise instead, the trial may lie beyond a dip, and inf makes the scan look closer.
     """
     agreed = jnp.where(by_slopes < 0, jnp.minimum(change, 0) / CLEAR_FALL, by_slopes)
-    return jnp.where((by_slopes >= 0) & (change < -noise), jnp.inf, agreed)
+    return jnp.where((by_slopes > noise) & (change < -noise), jnp.inf, agreed)
 
 
 class Escape(NamedTuple):
@@ -100,7 +101,8 @@ def find_lower_point(
     has_moved, lasting_sizes = x != state.stopping.origin, scales.lasting_sizes()
     vector = jnp.where(may_scan, _off_saddle_or_plateau(state, model), 0)
     limit = jnp.where(is_saddle, jnp.inf, jnp.ones_like(noise))
-    own = Ray(vector, jnp.full_like(noise, BEHIND), limit, noise, jnp.asarray(False))
+    zero = jnp.zeros_like(noise)
+    own = Ray(vector, zero + BEHIND, limit, zero, zero, jnp.asarray(False))
     rays = _joined(Ray(*(part[None] for part in own)), _along_axes(state, model, axes))
     is_resolved = walls.is_resolved(axes, newton.diagonal, rounding.value_epsilon(here))
 
@@ -111,8 +113,8 @@ def find_lower_point(
         there, aux = objective.evaluate(unflatten(x + straight + bend, here.params))
         step, slopes = flatten(there.params) - x, flatten(there.grad)
         change = (there.value - here.value).astype(noise.dtype)
-        added = finite_or_zero(scales.noise_of_move(state, step, newton.diagonal))
-        trial_noise = ray.noise + jnp.where(ray.is_axis, added, 0)
+        trial_noise = scales.noise_of_move(state, straight + bend, newton.decrease, newton.diagonal)
+        trial_noise += ray.hidden_noise
 
         others = jnp.where(ray.is_axis, axes * scales.sizes[None], 0)
         climb = walls.measure(others, index, straight, slopes - flatten(here.grad), lasting_sizes)
@@ -123,7 +125,7 @@ def find_lower_point(
         change = jnp.where(ray.is_axis, _agreed_change(change, by_slopes, trial_noise), change)
         change = jnp.where(jnp.isfinite(by_slopes) | (change > 0), change, jnp.nan)
         if objective.feasible is not None:  # a bound counts as a rise
-            rise = jnp.where(ray.is_axis, EXPECTED_RISE * ray.noise, jnp.inf)
+            rise = jnp.where(ray.is_axis, EXPECTED_RISE * trial_noise, jnp.inf)
             change = jnp.where(jnp.all(step == 0), rise, change)
         is_live = (flatten(there.smooth_gradient()) != 0) | has_moved | ~newton.is_unused
         return Reading(change, trial_noise, is_live, climb), there, aux

@@ -62,7 +62,9 @@ def examine(method: Method, objective: Objective, state: State) -> State:
         jumps = is_running_off & (stopping.tests_without_progress > LENIENT_AFTER)
         jumps &= step_to_edge < jnp.inf
         stretch, is_running_off = jnp.where(jumps, step_to_edge, stretch), is_running_off & ~jumps
-    found = refutation.try_to_refute(objective, state, stopping, model, stretch, is_lenient)
+    found = refutation.try_to_refute(
+        objective, state, stopping, model, stretch, is_lenient, is_running_off
+    )
     is_start = (state.stopping.last_test < 0) & (state.num_steps == 0)
     step, memory = _next_search(method, state, model, is_start)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.curvature import sizes_of
+from aim_jax._base.curvature import finite_or_zero, sizes_of
 from aim_jax._base.flat import epsilons, flatten, flatten_weights
 from aim_jax._descent.state import State
 from aim_jax._step import rounding
@@ -16,6 +16,7 @@ MAX_DRIFT = 1 / 16  # the curvature may change by this share along the Newton st
 FINAL_ULPS = 16  # the error that may remain in a parameter, in units of its last place
 DOUBTFUL_ULPS = 1000  # a curvature below this many roundings of its terms may be only rounding
 SLOPE_ULPS = 64  # the slope's noise over a parameter's size, in roundings of the value's terms
+LOST_SLOPE = 6  # at an inflection point, the slope is lost within this many sqrt(eps) of a size
 VANISHING = 1 / 4  # each Newton step removes at least this share of a value that tends to zero
 SIGNIFICANT = 0.005  # a move by 0.1 standard errors gains this share of the residual variance
 
@@ -60,39 +61,46 @@ class Scales(NamedTuple):
         """Return a size for each entry that does not shrink as the entry tends to zero."""
         return jnp.maximum(self.sizes, self.first_sizes)
 
-    def _term_sizes(self, axes: Array) -> Array:
-        """Return d.Hd for the move d along each axis that first doubles some entry of x."""
-        shares = jnp.max(abs(axes) * (self.sizes * trees.reciprocal(abs(self.x)))[None], axis=1)
+    def _term_sizes(self, axes: Array, lengths: Array) -> Array:
+        """Return d.Hd for the move d along each axis that first moves an entry by its length."""
+        shares = jnp.max(abs(axes) * (self.sizes * trees.reciprocal(lengths))[None], axis=1)
         return trees.reciprocal(shares) ** 2
 
-    def noise_along(self, state: State, axes: Array, noise: Array) -> Array:
-        """Return an upper bound on the value's noise along each axis.
+    def hidden_noise(self, state: State, axes: Array, lengths: Array) -> Array:
+        """Return an upper bound on the rounding of terms that cancel, along each axis.
 
-        A small value may be the difference of terms as large as x.Hx, or as any value so far, and
-        then it carries their rounding.
+        A small value may be the difference of terms as large as x.Hx, for an x of these `lengths`,
+        though no larger than any value so far.
         """
-        terms = jnp.minimum(self._term_sizes(axes), state.monitor.peak_value)
-        least = noise + rounding.UNDERFLOW_TERMS * jnp.finfo(noise.dtype).tiny
+        terms = jnp.minimum(self._term_sizes(axes, lengths), state.monitor.peak_value)
+        least = rounding.UNDERFLOW_TERMS * jnp.finfo(axes.dtype).tiny
         return least + rounding.value_epsilon(state.point) * terms
 
-    def noise_of_move(self, state: State, move: Array, diagonal: Array) -> Array:
-        """Return 8 eps sum H_ii move_i^2, the rounding of the terms that a move adds to the value.
+    def noise_of_move(self, state: State, move: Array, decrease: Array, diagonal: Array) -> Array:
+        """Return the noise in the change that a `move` makes to the value.
 
-        Along a valley, those terms cancel, but their rounding does not.
+        Rounding puts an entry off by no more than its move, so a large parameter that stays still
+        hides nothing. The move also adds terms of sum H_ii move_i^2. Along a valley they cancel,
+        but their rounding does not.
         """
-        eps = rounding.value_epsilon(state.point)
-        return rounding.VALUE_ULPS * eps * self._cost_of(move, diagonal)
+        shares = jnp.minimum(abs(move) * trees.reciprocal(self.spacing), 1)
+        added = rounding.value_epsilon(state.point) * finite_or_zero(self._cost_of(move, diagonal))
+        return self.value_noise(state, decrease, shares**2 * diagonal) + rounding.VALUE_ULPS * added
 
     def slope_radii(self, axes: Array, terms: Array, eps: float) -> Array:
         """Return how far along each axis the slope may be smaller than its own rounding.
 
         `terms` is the size of the terms that make up the value. At an inflection point, the slope
-        is lost only within about sqrt(eps) of a parameter's size, so no radius need be longer.
+        is lost only within about sqrt(eps) of a parameter's size, so no radius need be longer. That
+        size may be its present one, or its first: near zero, the slope of x - sin x is 1 - 1.
         """
-        roots = jnp.sqrt(self._term_sizes(axes))
-        return jnp.minimum(
-            SLOPE_ULPS * eps * terms * trees.reciprocal(roots), (2 * eps) ** 0.5 * roots
-        )
+
+        def radii(lengths: Array) -> Array:
+            roots = jnp.sqrt(self._term_sizes(axes, lengths))
+            by_terms = SLOPE_ULPS * eps * terms * trees.reciprocal(roots)
+            return jnp.minimum(by_terms, LOST_SLOPE * eps**0.5 * roots)
+
+        return jnp.maximum(radii(abs(self.x)), radii(jnp.maximum(abs(self.x), self.first_sizes)))
 
     def is_within_total_rounding(self, decrease: Array, diagonal: Array) -> Array:
         """Check that decrease <= sum H_ii (16 spacing_i)^2.

@@ -7,6 +7,7 @@ The claim stands if all of these hold:
    (`_has_levelled_off`). A step that is vanishingly short also counts (`_is_vanishing`).
 3. No lower value lies off a saddle, off a plateau or beyond an inflection point (`escape`).
 4. Rounding does not hide the slope of a narrow valley (`valleys`).
+5. The point is not beside a pole (`_is_beside_pole`), and its value is not lost (`_is_value_lost`).
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from aim_jax._base.flat import epsilons, flatten, unflatten
 from aim_jax._base.trees import Tree
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import State, StoppingState
+from aim_jax._step import rounding
 from aim_jax._step.trial import Point, measure
 from aim_jax._verdict import escape, progress, valleys
 from aim_jax._verdict.local_model import LocalModel
@@ -39,7 +41,7 @@ class Finding(NamedTuple):
     is_better: Array  # the problem should move to that point, with no line search
     has_escaped: Array  # that point came from `escape`
     is_minimum: Array
-    is_undecidable: Array  # the point is on an endless plateau, or its value is all rounding
+    is_undecidable: Array  # the point is on an endless plateau or by a pole, or its value is lost
     jacobian_disagrees: Array  # H says that this is a minimum, but a fit's Jacobian does not
     num_evals: Array
 
@@ -101,6 +103,26 @@ def _is_value_lost(state: State, model: LocalModel) -> Array:
     return has_underflowed | valleys.is_swamped_by_noise(state, model.newton, model.noise)
 
 
+def _is_beside_pole(state: State, model: LocalModel) -> Array:
+    """Check whether the slope along negative curvature, over a parameter's size, exceeds any value.
+
+    Beside a pole such as that of log |x - 1|, the Newton step is a rounding and no float is lower,
+    yet the point is not stationary. Where only rounding makes a curvature negative, the slope is
+    small.
+    """
+    slope = trees.dot(model.scales.sizes * model.newton.concave, flatten(state.point.grad))
+    return abs(slope) > state.monitor.peak_value
+
+
+def _may_be_stationary(state: State, model: LocalModel, is_running_off: Array) -> Array:
+    """Check that D <= noise, or that D <= eps peak while the parameters are not running off.
+
+    Terms as large as any value so far may cancel, and leave that much rounding in the slope.
+    """
+    hidden = rounding.value_epsilon(state.point) * state.monitor.peak_value
+    return model.is_negligible | (model.newton.decrease <= hidden) & ~is_running_off
+
+
 def try_to_refute(
     objective: Objective,
     state: State,
@@ -108,8 +130,9 @@ def try_to_refute(
     model: LocalModel,
     stretch: Array,
     is_lenient: Array,
+    is_running_off: Array,
 ) -> Finding:
-    """Test the module's four conditions, at the end of the Newton step and around the point.
+    """Test the module's five conditions, at the end of the Newton step and around the point.
 
     If `stretch` is above zero, the step is that many times as long and ends on a bound. No minimum
     is claimed then.
@@ -141,13 +164,15 @@ def try_to_refute(
     # At an inflection point, the slope may be all rounding, so that the steps never settle. The
     # last test before giving up therefore looks beyond the point too.
     is_last = stopping.tests_without_progress >= progress.MAX_WITHOUT_PROGRESS
-    axes = jnp.where(stands | model.is_negligible & is_last, newton.axes(image), 0)
+    looks_beyond = stands | is_last & _may_be_stationary(state, model, is_running_off)
+    axes = jnp.where(looks_beyond, newton.axes(image), 0)
     lower = escape.find_lower_point(objective, state, model, axes, may_claim)
     stands &= ~lower.found & ~valleys.has_false_curvature(floors, floor_change)
     disagrees = valleys.jacobian_predicts_gain(objective, state.point, newton, model.noise, stands)
     stands &= ~disagrees
     # A loss of exactly zero, such as a hinge's, is a minimum however far its plateau goes on.
-    is_undecidable = stands & (lower.is_endless & (here.value != 0) | _is_value_lost(state, model))
+    is_undecidable = lower.is_endless & (here.value != 0) | _is_value_lost(state, model)
+    is_undecidable = stands & (is_undecidable | _is_beside_pole(state, model))
 
     is_safe = model.is_negligible & ((drift <= LENIENT_DRIFT) | ~(line.ratio > OVERSHOOT))
     has_stepped = jnp.any(flatten(params) != scales.x)

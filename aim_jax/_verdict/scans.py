@@ -17,10 +17,8 @@ GROWTH = 8.0
 MAX_DISTANCES = 48  # enough to cross float32's range, or to bisect a leap of many orders
 MAX_CORRECTIONS = 4  # the most tries at one distance to come down from a valley's wall
 NARROW = 2.0**-20  # a bracket this narrow holds no minimum worth finding
-# These rises along an axis are in units of the value's noise. The first is what the first trial
-# aims at. A rise up to the second shows that the value starts upward, whereas a greater one may lie
-# beyond a dip.
-EXPECTED_RISE, MODEST_RISE = 8, 32
+EXPECTED_RISE = 8  # the first trial along an axis aims at a rise of this many times the noise
+MODEST_RISE = 32
 WALL_SHARE = 1 / 8  # a wall that makes less than this share of a rise does not explain it
 
 
@@ -33,8 +31,9 @@ class Ray(NamedTuple):
     vector: Array
     first: Array  # the distance to try first
     limit: Array
-    noise: Array  # the value's noise close to the point
-    is_axis: Array  # it is an axis of H, whose scan ends at the first modest rise
+    hidden_noise: Array  # the rounding of terms that cancel, which adds to each trial's noise
+    predicted: Array  # along an axis, the rise that H predicts at a distance of 1
+    is_axis: Array  # it is an axis of H, whose scan ends once the value `_starts_upward`
 
 
 class Reading(NamedTuple):
@@ -63,7 +62,7 @@ class Scan(NamedTuple):
 
 def begin(ray: Ray, num_axes: int) -> Scan:
     """Return the scan of `ray` before its first trial."""
-    zero, no = jnp.zeros_like(ray.noise), jnp.asarray(False)
+    zero, no = jnp.zeros_like(ray.first), jnp.asarray(False)
     return Scan(
         distance=ray.first,
         is_moved=ray.vector != 0,
@@ -90,6 +89,16 @@ def _is_on_wall(reading: Reading) -> Array:
     return (reading.climb.height() > least) & (reading.change >= -reading.noise)
 
 
+def _starts_upward(ray: Ray, distance: Array, reading: Reading) -> Array:
+    """Check that a rise is at most 32 times the noise, or within half of what H predicts.
+
+    Any other rise may lie beyond a dip.
+    """
+    predicted = ray.predicted * distance**2
+    is_as_predicted = abs(reading.change - predicted) <= predicted / 2
+    return (reading.change <= MODEST_RISE * reading.noise) | is_as_predicted
+
+
 def _at_next_distance(ray: Ray, now: Scan, reading: Reading, may_count: Array) -> Scan:
     """Return the scan with its bracket updated. A fall is found only if it `may_count`."""
     change, noise = reading.change, reading.noise
@@ -110,7 +119,7 @@ def _at_next_distance(ray: Ray, now: Scan, reading: Reading, may_count: Array) -
         higher=jnp.where(has_new_bend, jnp.inf, higher),
         rose_behind=jnp.where(is_ahead, now.rose_behind, rose),
         has_slope=now.has_slope | jnp.any(now.is_moved & reading.is_live),
-        is_over=found | ray.is_axis & rose & (change <= MODEST_RISE * noise),
+        is_over=found | ray.is_axis & rose & _starts_upward(ray, now.distance, reading),
         found=found,
         num_distances=now.num_distances + 1,
     )

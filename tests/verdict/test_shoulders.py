@@ -108,3 +108,39 @@ def test_one_large_parameter_does_not_excuse_the_others(is_fit, dtype):
     found = (jax.jit(run) if dtype == "float32" else run)(starts + np.array([large, 0, 0]))
     assert found.converged.mean() > 0.95
     assert_close(found.params[found.converged, 1:], 1, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_one_large_parameter_does_not_hide_a_shoulder_or_a_saddle(dtype):
+    large = 1e6 if dtype == "float32" else 1e14
+
+    def fun(x, floor):
+        return (x[0] - large) ** 2 + 1e-3 * jnp.polyval(floor, x[1])
+
+    starts = np.stack([large + STARTS[:, 1], STARTS[:, 0]], axis=1)
+    for floor, scale in ([3.0, -4, 0, 0, 0], 1), ([1.0, 0, -2, 0, 0], 0):
+        found = solve(fun, starts * [1, scale], (np.array(floor),), in_axes=(0, None))
+        assert found.converged.all()
+        assert_close(abs(found.params[:, 1]), 1, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("odd", [jnp.sin, jnp.arctan])
+def test_a_shoulder_at_zero_whose_terms_cancel(odd, dtype):
+    """Near zero, the slope of x - sin x is 1 - 1, which rounds to nothing."""
+    found = solve(lambda x: x - odd(x) + x**4 / 4, np.linspace(0.5, 2, 50), in_axes=0)
+    assert found.converged.all() and np.all(found.params < -0.4)
+
+
+POLES = {
+    "the edge of a logarithm": lambda x: jnp.log(x[0] - 1.1) + (x[1] - 1) ** 2,
+    "a point charge": lambda x: -1 / jnp.linalg.norm(x - 1.1),
+    "between two floats": lambda x: (x[1] - 1) ** 2 - jnp.tan(x[0] / 2),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", POLES)
+def test_a_pole_is_no_minimum(name, x64_off):
+    found = solve(POLES[name], np.random.default_rng(0).uniform(1.2, 2, (20, 2)), in_axes=0)
+    assert not found.converged.any() and np.all(found.value < -10)
