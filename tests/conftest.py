@@ -13,12 +13,14 @@ os.environ["MPLBACKEND"] = "agg"
 # when the backend starts, so the demonstration, in its subprocess, gets the usual compiler. They
 # can hide faults, so CI runs the tests marked `usual_compiler` with USUAL_COMPILER set.
 QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICK_COMPILER += " --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
 with pytest.MonkeyPatch.context() as patch:
     if not os.environ.get("USUAL_COMPILER"):
         patch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}")
         compiler.LEVEL_IN_TURN = 0  # it would override that flag
+        jax.config.update("jax_traceback_in_locations_limit", 0)  # XLA would carry them along
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
     jax.numpy.ones(1).block_until_ready()
@@ -45,6 +47,13 @@ def pytest_collection_modifyitems(items):
 def x64_off():
     """JAX as most people run it."""
     with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def on_cpu():
+    """For tests of a CPU's threads and blocks, on a machine that has an accelerator."""
+    with jax.default_device(jax.devices("cpu")[0]):
         yield
 
 

@@ -69,7 +69,7 @@ def count_evaluations(steepness, lanes):
     return len(calls), solution
 
 
-def test_finished_problems_stop_costing_evaluations():
+def test_finished_problems_stop_costing_evaluations(on_cpu):
     steepness = np.ones(100)
     steepness[0] = 1e6
     calls, solution = count_evaluations(steepness, lanes=4)

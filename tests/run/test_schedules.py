@@ -150,7 +150,7 @@ def test_a_guess_runs_about_once_for_each_curve():
     assert 2 <= len(seen) <= 16
 
 
-def test_lapack_is_left_a_core_where_it_would_deadlock(monkeypatch):
+def test_lapack_is_left_a_core_where_it_would_deadlock(monkeypatch, on_cpu):
     counts, run = [], threads.ThreadTeam.run
     monkeypatch.setattr(threads, "available_cores", lambda: 2)
     monkeypatch.setattr(threads.ThreadTeam, "run", lambda *a: counts.append(a[-1]) or run(*a))

@@ -14,6 +14,7 @@ from aim_jax._run import threads
 from benchmarks import workloads
 from tests.helpers import assert_close, bowl, num_compilations
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
 FUN, X0, ARGS = workloads.rosenbrock_batch(1001)
 
 
@@ -30,14 +31,15 @@ def test_answers_do_not_depend_on_the_threads():
 
 
 def test_threads_share_one_compilation_and_the_callers_contexts(capsys):
-    with jax.enable_x64(False), jax.default_device(jax.devices()[2]):
+    device = jax.devices("cpu")[2]
+    with jax.enable_x64(False), jax.default_device(device):
         centres = np.linspace(1, 2, 3000, dtype="float32")
         call = lambda: solve(
             bowl, np.zeros(2), (centres,), in_axes=(None, 0), threads=3, progress=True
         )
         got = call()
         assert num_compilations(call) == 0
-    assert got.params.dtype == "float32" and got.params.devices() == {jax.devices()[2]}
+    assert got.params.dtype == "float32" and got.params.devices() == {device}
     assert_close(got.params[:, 1], centres, rtol=1e-5)
     assert "3000/3000" in capsys.readouterr().err
 
