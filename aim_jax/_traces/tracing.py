@@ -180,9 +180,19 @@ def _of_rules(
     return measure() if holders is None else _rules.get_or_make((key, is_traced, *holders), measure)
 
 
+def _full_precision() -> Any:
+    """Return a context in which matrix products keep every digit, unless the user chose otherwise.
+
+    By default, a GPU or TPU multiplies float32 matrices to about three digits, and `vmap` makes
+    such a product of any matrix times a vector. The stopping test needs the dtype's own rounding.
+    """
+    return jax.default_matmul_precision(internals.CONFIG.jax_default_matmul_precision or "highest")
+
+
 def _opened(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Any, Any]:
     """Return the closed jaxpr, with no constant hidden in a jitted call, and its output shapes."""
-    traced, outputs = jax.make_jaxpr(lambda x: function(x), return_shape=True)(list(types))
+    with _full_precision():
+        traced, outputs = jax.make_jaxpr(lambda x: function(x), return_shape=True)(list(types))
     jaxprs.forget_copies(traced)
     if any(map(_hides_constants, traced.eqns)):
         nested = traced

@@ -204,3 +204,21 @@ def test_a_model_with_no_forward_mode_is_compiled_six_times():
     model.defvjp(lambda x: (model(x), x), lambda x, dy: (dy * jnp.exp(x) + 0 * jnp.sort(x),))
     fit = jax.jit(lambda y: least_squares(lambda p: model(p[0] * y) * p[1] - y, np.ones(2)))
     assert 1 <= fit.lower(np.arange(4.0)).compile().as_text().count(" sort(") <= 6
+
+
+@pytest.mark.parametrize(
+    ("setting", "keyword", "wanted"),
+    [(None, None, "HIGHEST"), ("tensorfloat32", None, "HIGH"), (None, "high", "HIGH")],
+)
+def test_products_keep_every_digit_unless_the_user_chose(setting, keyword, wanted, x64_off):
+    """Only the objective's products have an axis of 7. A CPU ignores their precision."""
+
+    @jax.jit
+    def fun(x, y):
+        return jnp.sum((jnp.matmul(np.eye(7, 3), x, precision=keyword) - y) ** 2)
+
+    batch = jax.jit(lambda y: solve(fun, np.zeros(3), (y,), in_axes=(None, 0), gtol=1e-3))
+    with jax.default_matmul_precision(setting):
+        text = batch.trace(np.ones((5, 7))).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line and "7x3x" in line]
+    assert products and all(f"precision = [{wanted}, {wanted}]" in line for line in products)
