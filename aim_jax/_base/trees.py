@@ -148,8 +148,11 @@ def sum_abs(tree: Tree) -> Array:
 
 
 def reciprocal(size: Array) -> Array:
-    """Return 1 / size, or 0 where the size is 0 or NaN."""
-    return jnp.where(size > 0, 1 / size, 0)
+    """Return 1 / size, or 0 where the size is 0, subnormal or NaN.
+
+    A CPU flushes a subnormal number to zero. A GPU keeps it, and its reciprocal can overflow.
+    """
+    return jnp.where(size > float(jnp.finfo(scalar_dtype(size)).tiny), 1 / size, 0)
 
 
 def norm(tree: Tree) -> Array:

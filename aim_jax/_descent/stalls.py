@@ -116,5 +116,5 @@ def has_stalled(monitor: Monitor) -> Array:
 def has_diverged(monitor: Monitor, point: Point, grad_norm: Array) -> Array:
     """Return whether the parameters have passed the horizon, or the value is close to -inf."""
     # The gradient weights the parameters, so that one that has drifted on a plateau does not count.
-    extent = trees.extent(point.params, trees.scale(1 / grad_norm, point.grad))
+    extent = trees.extent(point.params, trees.scale(trees.reciprocal(grad_norm), point.grad))
     return (extent > monitor.horizon) | (point.value < -_end_of_range(point.value))

@@ -12,6 +12,9 @@ from hypothesis import strategies as st
 
 import aim_jax
 from aim_jax import Status, solve
+from aim_jax._base import trees
+from aim_jax._descent import stalls
+from aim_jax._step.trial import Point
 from tests.helpers import LIMITED, assert_close, form_name
 from tests.verdict.test_fits import noise, polynomial_misfit
 
@@ -219,3 +222,12 @@ def test_a_parameter_that_was_once_vast_is_still_told_from_zero():
         fit = aim_jax.least_squares(residuals, np.array(start))
         assert fit.converged
         assert_close(fit.params, np.array([700, 12, 1.3]))
+
+
+def test_a_subnormal_gradient_is_no_divergence(x64_off):
+    """A GPU keeps such numbers. XLA flushes them on a CPU, so only NumPy's norm is one here."""
+    params, grad_norm = np.float32([1]), np.float32(2e-39)
+    point = Point(params, np.float32(-1), np.float32([2e-38]))
+    with np.errstate(over="ignore"):
+        assert not stalls.has_diverged(stalls.init(params, has_units=False), point, grad_norm)
+        assert trees.reciprocal(grad_norm) == 0
