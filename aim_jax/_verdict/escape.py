@@ -22,7 +22,7 @@ from aim_jax._verdict.scans import EXPECTED_RISE, NARROW, Ray, Reading, Scan
 BEHIND = -1 / 16  # the first distance, behind the point: far enough to see x^4 rise
 FURTHEST = 64  # the limit along an axis that stays level, in units of a parameter's size
 LEADING_SHARE = 1 / 4  # an entry leads an axis if sqrt(H_ii) |d_i| is this share of the largest
-CLEAR_FALL = 4  # a fall along an axis counts once it is this many times the noise
+CLEAR_CHANGE = 4  # a change along an axis counts once it is this many times the noise
 
 
 def _off_saddle_or_plateau(state: State, model: LocalModel) -> Array:
@@ -74,7 +74,7 @@ def _agreed_change(change: Array, by_slopes: Array, noise: Array) -> Array:
     only if it is clear and the trapezoid rule's `by_slopes` is negative too. If the slopes clearly
     rise instead, the trial may lie beyond a dip, and inf makes the scan look closer.
     """
-    agreed = jnp.where(by_slopes < 0, jnp.minimum(change, 0) / CLEAR_FALL, by_slopes)
+    agreed = jnp.where(by_slopes < 0, jnp.minimum(change, 0) / CLEAR_CHANGE, by_slopes)
     return jnp.where((by_slopes > noise) & (change < -noise), jnp.inf, agreed)
 
 
@@ -118,17 +118,22 @@ def find_lower_point(
 
         others = jnp.where(ray.is_axis, axes * scales.sizes[None], 0)
         climb = walls.measure(others, index, straight, slopes - flatten(here.grad), lasting_sizes)
-        climb = climb.on_walls(is_resolved, abs(change) + trial_noise)
-        # This is the trapezoid rule along the parabola through the trial, less the wall's part.
+        # This is the trapezoid rule along the parabola through the trial.
         by_slopes = trees.dot(step - bend, flatten(here.grad)) + trees.dot(step + bend, slopes)
-        by_slopes = by_slopes / 2 - 2 * climb.height()
+        by_slopes /= 2
+        largest_change = jnp.maximum(abs(change), abs(by_slopes)) + trial_noise
+        climb = climb.on_walls(is_resolved, largest_change, scan.path.slopes)
+        by_slopes -= 2 * climb.height()  # what remains is the floor's part
+
+        has_changed = abs(change) > CLEAR_CHANGE * trial_noise
         change = jnp.where(ray.is_axis, _agreed_change(change, by_slopes, trial_noise), change)
         change = jnp.where(jnp.isfinite(by_slopes) | (change > 0), change, jnp.nan)
         if objective.feasible is not None:  # a bound counts as a rise
             rise = jnp.where(ray.is_axis, EXPECTED_RISE * trial_noise, jnp.inf)
             change = jnp.where(jnp.all(step == 0), rise, change)
         is_live = (flatten(there.smooth_gradient()) != 0) | has_moved | ~newton.is_unused
-        return Reading(change, trial_noise, is_live, climb), there, aux
+        is_disputed = has_changed & (abs(change) <= trial_noise)
+        return Reading(change, trial_noise, is_disputed, is_live, climb), there, aux
 
     def is_endless(ray: Ray, scan: Scan) -> Array:
         rose_ahead = scan.higher < jnp.inf

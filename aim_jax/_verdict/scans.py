@@ -41,6 +41,7 @@ class Reading(NamedTuple):
 
     change: Array  # in the value
     noise: Array  # a smaller change counts as none
+    is_disputed: Array  # the value clearly changed, but the slopes do not bear that out
     is_live: Array  # the entries known to have a derivative; the others are frozen
     climb: walls.Climb
 
@@ -105,14 +106,14 @@ def _at_next_distance(ray: Ray, now: Scan, reading: Reading, may_count: Array) -
     rose = ~(abs(change) <= noise)
     found = jnp.isfinite(change) & (change < -noise) & may_count
     is_ahead = now.distance > 0
-    level = jnp.where(is_ahead & ~rose, now.distance, now.level)
+    level = jnp.where(is_ahead & ~rose & ~reading.is_disputed, now.distance, now.level)
     higher = jnp.where(is_ahead & rose, now.distance, now.higher)
     inside = jnp.where(level == 0, higher / GROWTH, (level + higher) / 2)
     # A rise that was seen along another bend says nothing about the path that is now known.
     has_new_bend = ~rose & (now.path.num_corrections > 0)
     bend = jnp.where(rose, now.path.first_bend, now.path.bend)
     return now._replace(
-        distance=jnp.where(higher == jnp.inf, jnp.maximum(GROWTH * level, 1), inside),
+        distance=jnp.where(higher == jnp.inf, jnp.maximum(GROWTH * now.distance, 1), inside),
         is_moved=ray.vector != 0,
         path=walls.begin(bend, len(now.path.slopes)),
         level=level,
@@ -131,10 +132,15 @@ def after_trial(ray: Ray, now: Scan, reading: Reading) -> Scan:
     The same distance is tried again in two cases. If the trial lies on a valley's wall, the next
     lies nearer to the floor; once the corrections run out, it counts as a rise, so that the scan
     looks closer. And a change counts only once it is shown without moving the frozen entries.
+
+    A disputed change may be rounding, so the scan first goes further. But the trial may also lie at
+    the bottom of a dip, where the slope is zero. So it never counts as level, and once the scan has
+    met a rise, it counts as one.
     """
     is_on_wall = _is_on_wall(reading)
     off_wall = now._replace(path=walls.corrected(now.path, reading.climb, now.distance))
-    reading = reading._replace(change=jnp.where(is_on_wall, jnp.inf, reading.change))
+    looks_closer = is_on_wall | reading.is_disputed & (now.higher < jnp.inf)
+    reading = reading._replace(change=jnp.where(looks_closer, jnp.inf, reading.change))
 
     live = now.is_moved & reading.is_live
     has_frozen = jnp.any(now.is_moved & ~reading.is_live)

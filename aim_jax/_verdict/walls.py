@@ -28,12 +28,14 @@ class Climb(NamedTuple):
         """Return the decrease that a Newton step back to the floor predicts."""
         return jnp.sum(self.slopes**2) / 2
 
-    def on_walls(self, is_resolved: Array, change: Array) -> "Climb":
-        """Keep the resolved directions with slope^2 / 2 <= 8 `change`, the value's own change.
+    def on_walls(self, is_resolved: Array, change: Array, last_slopes: Array) -> "Climb":
+        """Keep the resolved directions with slope^2 / 2 <= 8 `change`.
 
-        A direction that predicts more is flat at the point, and so is no wall.
+        A direction that predicts more is flat at the point, and so is no wall. But the floor's fall
+        may cancel a wall's rise. So `change` is the larger of those that the values and the slopes
+        show, and a direction that had one of the `last_slopes` at this distance stays a wall.
         """
-        is_wall = is_resolved & (self.slopes**2 / 2 <= OVERSTATED * change)
+        is_wall = is_resolved & ((self.slopes**2 / 2 <= OVERSTATED * change) | (last_slopes != 0))
         return Climb(
             jnp.where(is_wall[:, None], self.directions, 0), jnp.where(is_wall, self.slopes, 0)
         )

@@ -63,6 +63,29 @@ def test_a_shoulder_is_passed_where_steep_walls_bend(dtype):
         assert_reaches_the_minimum(name, (0, angle, bend, offset), wall=100)
 
 
+@pytest.mark.parametrize(
+    ("name", "place", "start"),
+    [
+        ("a slope lost in rounding", (0, 0, 3, 0), [-0.205022, 0.961671]),
+        ("a value lost too", (0, 0.7, 3, 0), [-0.851559, -1.839122]),
+        ("3x^4 - 4x^3", (0, 0.7, 3, 1), [-0.485469, -0.003972]),
+        ("3x^4 - 4x^3", (0, 0, 1, 1), [-1, 0.5]),
+        ("3x^4 - 4x^3", (0, 0, 3, 1), [-1.125496, 0.778976]),
+    ],
+    ids=[
+        "the fall cancels a wall",
+        "it cancels the first trial's wall",
+        "it cancels a corrected trial's wall",
+        "a trial lands on the minimum",
+        "the way down from a saddle bends",
+    ],
+)
+def test_a_shoulder_is_passed_however_the_start_is_rounded(name, place, start, x64_off):
+    """Starts a few roundings apart take the paths that other processors would take."""
+    starts = start * np.random.default_rng(0).normal(1, 3e-7, (2000, 2))
+    assert_reaches_the_minimum(name, place, wall=100, starts=starts)
+
+
 @pytest.mark.mostly_slow
 def test_a_parameter_that_starts_near_zero_does_not_hide_a_fall(dtype):
     starts = np.stack([STARTS[:, 0], np.full(len(STARTS), 1e-6)], axis=1)
