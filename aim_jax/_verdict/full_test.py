@@ -70,11 +70,12 @@ def examine(method: Method, objective: Objective, state: State) -> State:
 
     moves = found.is_better & (state.num_steps < method.max_steps)
     point, aux = trees.where(moves, (found.point, found.aux), (state.point, state.aux))
-    if objective.feasible is not None:
-        count = jnp.where(jumps & moves, 0, stopping.tests_without_progress)
-        stopping = stopping._replace(tests_without_progress=count)
+    # An escape or a jump leads to new ground, of which the earlier tests say nothing.
+    starts_afresh = found.has_escaped | moves & (stretch > 0)
+    count = jnp.where(starts_afresh, 0, stopping.tests_without_progress)
+    stopping = stopping._replace(tests_without_progress=count)
     num_steps = state.num_steps + moves.astype(jnp.int32)
-    gives_up = (stopping.tests_without_progress >= MAX_WITHOUT_PROGRESS) & ~found.has_escaped
+    gives_up = count >= MAX_WITHOUT_PROGRESS
     grad_norm = trees.norm(point.grad)
     has_diverged = moves & stalls.has_diverged(state.monitor, point, grad_norm)
     status = first_status(

@@ -67,14 +67,12 @@ def test_a_shoulder_is_passed_where_steep_walls_bend(dtype):
     ("name", "place", "start"),
     [
         ("a slope lost in rounding", (0, 0, 3, 0), [-0.205022, 0.961671]),
-        ("a value lost too", (0, 0.7, 3, 0), [-0.851559, -1.839122]),
         ("3x^4 - 4x^3", (0, 0.7, 3, 1), [-0.485469, -0.003972]),
         ("3x^4 - 4x^3", (0, 0, 1, 1), [-1, 0.5]),
         ("3x^4 - 4x^3", (0, 0, 3, 1), [-1.125496, 0.778976]),
     ],
     ids=[
         "the fall cancels a wall",
-        "it cancels the first trial's wall",
         "it cancels a corrected trial's wall",
         "a trial lands on the minimum",
         "the way down from a saddle bends",
@@ -84,6 +82,16 @@ def test_a_shoulder_is_passed_however_the_start_is_rounded(name, place, start, x
     """Starts a few roundings apart take the paths that other processors would take."""
     starts = start * np.random.default_rng(0).normal(1, 3e-7, (2000, 2))
     assert_reaches_the_minimum(name, place, wall=100, starts=starts)
+
+
+@pytest.mark.parametrize("place", [(0, 0, 1, 0), (0, 0.7, 3, 0)])
+def test_beyond_a_noisy_shoulder_the_minimum_is_claimed_and_nothing_else(place, x64_off):
+    """The value is all rounding at this shoulder, so a rare solve gives up there."""
+    floor, best = FLOORS["a value lost too"]
+    starts = np.random.default_rng(1).uniform([-2, -1], [-0.2, 1], (6000, 2)) @ rotation(place[1])
+    found, reached = along_the_floor(floor, place, wall=100, starts=starts)
+    assert found.converged.mean() > 0.995
+    np.testing.assert_array_equal(found.converged, abs(reached - best) < 0.05)
 
 
 @pytest.mark.mostly_slow
