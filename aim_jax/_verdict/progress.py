@@ -38,15 +38,20 @@ def _points_outward(model: LocalModel, ulps: Array) -> Array:
 
 
 def _has_fading_gain(state: State, stopping: StoppingState, model: LocalModel) -> Array:
-    """Check that D <= 8 eps |f|, or that f is below eps^2 times its peak and still shrinking.
+    """Check for what an asymptote shows, such as that of exp(-x).
 
-    Either is what an asymptote shows, such as that of exp(-x).
+    Either f is below eps^2 times its peak and still shrinking, or D <= 8 eps |f| and the value has
+    fallen by at most sqrt(eps) |f| since the earlier tests. After a larger fall, a small D may as
+    well mean that the minimum is reached.
     """
     eps = rounding.value_epsilon(state.point)
-    size = abs(state.point.value.astype(model.scales.x.dtype))
+    value = state.point.value.astype(model.scales.x.dtype)
+    size = abs(value)
     is_vanishing = size <= eps**2 * state.monitor.peak_value
     is_vanishing &= size <= (1 - VANISHING) * stopping.best_value
-    return (model.newton.decrease <= rounding.VALUE_ULPS * eps * size) | is_vanishing
+    is_spent = model.newton.decrease <= rounding.VALUE_ULPS * eps * size
+    is_spent &= stopping.best_value - value <= eps**0.5 * size
+    return is_spent | is_vanishing
 
 
 def _grows_without_end(model: LocalModel, eps: float) -> Array:
