@@ -165,8 +165,9 @@ def try_to_refute(
     # last test before giving up therefore looks beyond the point too.
     is_last = stopping.tests_without_progress >= progress.MAX_WITHOUT_PROGRESS
     looks_beyond = stands | is_last & _may_be_stationary(state, model, is_running_off)
-    # The way down from a saddle may bend, and only the scans along the axes can follow it.
-    looks_beyond |= may_claim & jnp.any(newton.concave != 0)
+    # The way down from a saddle may bend, and only the scans along the axes can follow it. They
+    # wait until the Newton steps bring no progress, or they would creep down an endless valley.
+    looks_beyond |= may_claim & is_lenient & jnp.any(newton.concave != 0)
     axes = jnp.where(looks_beyond, newton.axes(image), 0)
     lower = escape.find_lower_point(objective, state, model, axes, may_claim)
     stands &= ~lower.found & ~valleys.has_false_curvature(floors, floor_change)
