@@ -1,5 +1,6 @@
 """Compiling for an A100 or a TPU v5e that is not there."""
 
+import importlib.util
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ from jax.experimental import topologies
 
 from benchmarks.accelerators import isolation
 
-TARGETS = "A100", "TPU v5e"
+# Each target, with the package that holds its compiler.
+TARGETS = {"A100": "jax_cuda13_plugin", "TPU v5e": "libtpu"}
 # NVIDIA's figures for the A100-SXM4-80GB, under the names of XLA's `GpuDeviceInfoProto`.
 A100 = {
     "core_count": 108,
@@ -38,6 +40,11 @@ class Compiled(NamedTuple):
     text: str
     cpu_seconds: float  # of the compiler, over all its threads
     scratch_bytes: int
+
+
+def is_installed(target: str) -> bool:
+    """Whether the target's compiler is here. This does not load it."""
+    return importlib.util.find_spec(TARGETS[target]) is not None
 
 
 def mesh_of(target: str, num_devices: int = 1) -> jax.sharding.Mesh:

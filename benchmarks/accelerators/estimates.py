@@ -1,6 +1,5 @@
 """The compilers' estimates for an A100 and a TPU v5e. Nothing runs on either."""
 
-import importlib.util
 import statistics
 import sys
 from collections.abc import Iterator
@@ -36,13 +35,17 @@ def _rows(target: str, name: str, iterations: list[int], batch: Any) -> Iterator
 
 
 def run() -> None:
-    if not all(map(importlib.util.find_spec, ("libtpu", "jax_cuda13_plugin"))):
+    targets = list(filter(compilers.is_installed, compilers.TARGETS))
+    if not targets:
         sys.exit('The compilers are missing. In a new environment, pip install ".[accelerators]".')
     print(f"jax {jax.__version__}, {contests.SIZE:,} problems in float32. These are estimates.")
+    for target, package in compilers.TARGETS.items():
+        if target not in targets:
+            print(f"The {target} is left out, because {package} is not installed.")
     batch = contests.images()
     for name, contest in contests.CONTESTS.items():
         iterations = [int(jax.jit(function)(batch)[-1].max()) for function in contest]
-        for target in compilers.TARGETS:
+        for target in targets:
             header = ["", "ours", "Optimistix", "ours over its"]
             print_table(f"{target}: {name}", header, _rows(target, name, iterations, batch))
     counted = {"a long tail": waste.with_a_long_tail, "one blank in fifty": waste.with_blanks}

@@ -1,20 +1,22 @@
 """The real compilers of an A100 and a TPU, with no device. `.ci/run` shows how to run these."""
 
 import functools
-import importlib.util
 import re
 
 import pytest
 
 from benchmarks.accelerators import compilers, contests, costs, isolation
 
-pytestmark = [
-    pytest.mark.skipif(
-        not (isolation.is_isolated() and importlib.util.find_spec("libtpu")),
-        reason="needs the extra `accelerators`, and benchmarks.accelerators.isolation",
-    ),
-    pytest.mark.parametrize("target", compilers.TARGETS),
-]
+pytestmark = pytest.mark.skipif(
+    not isolation.is_isolated(), reason="needs benchmarks.accelerators.isolation"
+)
+
+
+@pytest.fixture(params=compilers.TARGETS)
+def target(request):
+    if not compilers.is_installed(request.param):
+        pytest.skip(f"needs {compilers.TARGETS[request.param]}, from the extra `accelerators`")
+    return request.param
 
 
 def compiled(target, name):
