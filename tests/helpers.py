@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import aim_jax
 
@@ -9,6 +10,18 @@ PAPER_TERMS = ["velocity", "acceleration", "displacement", "quasi_newton", "hess
 TERMS = [*PAPER_TERMS, "multisecant", "krylov"]
 LIMITED = aim_jax.inertia.multisecant(memory=5)
 ALL_FORMS = [*TERMS, LIMITED]
+
+
+def import_nnx():
+    """Flax NNX. The test is skipped where Flax has yet to catch up with a new JAX."""
+    try:
+        from flax import nnx
+    except ImportError as error:
+        # The oldest JAX never skips, so CI always runs these tests once.
+        if jax.__version_info__ < (0, 11) or not str(error.name).startswith("jax."):
+            raise
+        pytest.skip(f"Flax NNX cannot be imported with jax {jax.__version__}: {error}")
+    return nnx
 
 
 def form_name(term):

@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import aim_jax
+from tests.helpers import import_nnx
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,6 +30,8 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in examples(page):
+        if "import nnx" in block:
+            import_nnx()
         exec(compile(block, page.name, "exec"), names)
 
 

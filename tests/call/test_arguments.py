@@ -5,11 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax.experimental import sparse
 
 from aim_jax import solve
-from tests.helpers import assert_close, distance, num_compilations
+from tests.helpers import assert_close, distance, import_nnx, num_compilations
 
 
 def test_a_batched_mask_in_x0_is_batched():
@@ -32,6 +31,8 @@ def test_a_batched_integer_array_in_a_module_is_batched():
 
 @pytest.mark.slow
 def test_only_the_parameters_of_an_nnx_model_move():
+    nnx = import_nnx()
+
     class Net(nnx.Module):
         def __init__(self, rngs):
             self.linear = nnx.Linear(2, 1, rngs=rngs)
@@ -67,6 +68,8 @@ def test_keys_in_x0_are_data_and_come_back_with_a_batch_axis(make):
 
 @pytest.mark.slow
 def test_tied_parameters_stay_tied_and_a_history_lists_them():
+    nnx = import_nnx()
+
     class Tied(nnx.Module):
         def __init__(self):
             self.first = self.second = nnx.Param(jnp.zeros(()))

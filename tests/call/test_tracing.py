@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax.experimental.ode import odeint
 
 from aim_jax import inertia, least_squares, solve
-from tests.helpers import assert_close, bowl, distance, num_compilations
+from tests.helpers import assert_close, bowl, distance, import_nnx, num_compilations
 
 
 def test_a_bound_method_sees_its_objects_new_data():
@@ -45,11 +44,11 @@ def test_changed_attributes_are_seen_however_they_are_reached():
 
 def test_a_second_call_sees_whatever_python_reads():
     module, kind = types.ModuleType("settings"), type("Settings", (), {"centre": 0.0})
-    table, buffer, layer = {}, np.zeros(3), nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    table, buffer = {}, np.zeros(3)
     module.centre = 0.0
 
     def fun(x):
-        found = module.centre, kind().centre, table.get("centre", 0.0), layer(jnp.zeros(1))[0]
+        found = module.centre, kind().centre, table.get("centre", 0.0)
         return distance(x, sum(found) + buffer)
 
     changes = [
@@ -58,11 +57,19 @@ def test_a_second_call_sees_whatever_python_reads():
         lambda: setattr(kind, "centre", 1.0),
         lambda: table.update(centre=1.0),
         lambda: buffer.fill(1.0),
-        lambda: nnx.update(layer, jax.tree.map(lambda x: x + 1, nnx.state(layer))),
     ]
     for total, change in enumerate(changes):
         change()
         assert_close(solve(fun, np.full(3, 9.0), gtol=1e-9).params, total, atol=1e-9)
+
+
+def test_a_second_call_sees_an_updated_nnx_module():
+    nnx = import_nnx()
+    layer = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    fun = lambda x: distance(x, layer(jnp.zeros(1))[0])
+    for bias in (0, 1):
+        assert_close(solve(fun, np.full(3, 9.0), gtol=1e-9).params, bias, atol=1e-9)
+        nnx.update(layer, jax.tree.map(lambda x: x + 1, nnx.state(layer)))
 
 
 def test_a_jitted_function_is_traced_once_for_each_of_jaxs_settings():

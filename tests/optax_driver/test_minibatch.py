@@ -7,11 +7,10 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 
 import aim_jax
 from aim_jax import aim_minibatch
-from tests.helpers import assert_close, quadratic, random_spd
+from tests.helpers import assert_close, import_nnx, quadratic, random_spd
 from tests.verdict.test_fits import noise
 
 pytestmark = pytest.mark.usefixtures("x64_off")
@@ -141,6 +140,7 @@ def test_equinox_with_dropout():
 
 
 def test_flax_with_dropout():
+    nnx = import_nnx()
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Dropout(0.02, rngs=rngs), nnx.Linear(4, 1, rngs=rngs))
     optimizer = nnx.Optimizer(model, aim_minibatch(), wrt=nnx.Param)
