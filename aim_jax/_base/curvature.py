@@ -94,6 +94,11 @@ class ConjugateBasis(NamedTuple):
         return (FLAT_ULPS * eps) ** 2 * self.uncancelled()
 
 
+def _take(array: Array, k: Array, axis: int = 0, keepdims: bool = False) -> Array:
+    """Return entry `k` along an axis. Allowing for a negative `k` would cost a kernel."""
+    return lax.dynamic_index_in_dim(array, k, axis, keepdims, allow_negative_indices=False)
+
+
 def eliminate(matrix: Array) -> ConjugateBasis:
     """Return the conjugate basis of a matrix, by Gaussian elimination without pivoting.
 
@@ -103,8 +108,8 @@ def eliminate(matrix: Array) -> ConjugateBasis:
 
     def clear(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         k, rows = carry
-        column, row = (lax.dynamic_index_in_dim(rows, k, axis) for axis in (1, 0))
-        pivot = lax.dynamic_index_in_dim(row, k, 1)
+        column, row = (_take(rows, k, axis, keepdims=True) for axis in (1, 0))
+        pivot = _take(row, k, axis=1, keepdims=True)
         return k + 1, jnp.where(index[:, None] > k, rows - column / pivot * row, rows)
 
     rows = trees.count_loop(
@@ -125,10 +130,11 @@ def orthogonalize(columns: Array, eps: float) -> ConjugateBasis:
 
     def clear(carry: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
         k, now = carry
-        column, direction = (lax.dynamic_index_in_dim(x, k, keepdims=False) for x in now)
+        column, direction = (_take(x, k) for x in now)
         couplings = inner_products(now[0], column)
-        is_curved = couplings[k] > (2 * eps) ** 2 * jnp.sum(direction**2 * diagonal)
-        shares = jnp.where((index > k) & is_curved, couplings / couplings[k], 0)[:, None]
+        curvature = _take(couplings, k)
+        is_curved = curvature > (2 * eps) ** 2 * jnp.sum(direction**2 * diagonal)
+        shares = jnp.where((index > k) & is_curved, couplings / curvature, 0)[:, None]
         return k + 1, (now[0] - shares * column[None], now[1] - shares * direction[None])
 
     eye = jnp.eye(len(columns), dtype=columns.dtype)
@@ -179,7 +185,7 @@ def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None)
         is_this, is_later, is_held, grad = ranks == k, ranks > k, now.is_held, now.grad
         directions, curvatures, diagonal = now.conjugates
         if edges is None:
-            direction = lax.dynamic_index_in_dim(directions, k, keepdims=False)
+            direction = _take(directions, k)
         else:
             direction = jnp.sum(jnp.where(is_this[:, None], directions, 0), axis=0)
             pull = -jnp.sum(jnp.where(direction == 0, 0, direction * grad))

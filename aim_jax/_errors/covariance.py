@@ -86,7 +86,7 @@ def estimate(objective: Objective, fit: Any, is_fixed: Any) -> tuple[Any, Tree]:
     # The errors are found apart, for their squares may lie outside the dtype's range.
     scaled = curvature.outer_sum(basis)
     marks = jnp.where(is_held | ~fit.converged, jnp.nan, jnp.where(is_loose, jnp.inf, 0))
-    stderr = jnp.where(marks == 0, sizes * jnp.sqrt(jnp.diagonal(scaled)), marks)
+    stderr = jnp.where(marks == 0, sizes * jnp.sqrt(jnp.sum(basis**2, axis=0)), marks)
     marks = marks[:, None] + marks[None]
     covariance = jnp.where(marks == 0, sizes[:, None] * scaled * sizes[None], marks)
     if is_fixed is not False:
