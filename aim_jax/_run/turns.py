@@ -21,13 +21,6 @@ from aim_jax._run.single import SingleSolve
 from aim_jax._run.slots import FRESH, Codes, Queue, Slots
 
 
-def _read(tree: Any, slot: Array) -> Any:
-    def read(rows: Array) -> Array:
-        return lax.dynamic_index_in_dim(rows, slot, keepdims=False, allow_negative_indices=False)
-
-    return jax.tree.map(read, tree)
-
-
 def _write(tree: Any, slot: Array, new: Any) -> Any:
     def write(rows: Array, row: Array) -> Array:
         return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
@@ -46,6 +39,16 @@ class InTurn:
     method: Method
     inputs: SplitInputs
     packing: Packing
+
+    def _read(self, tree: Any, slot: Array) -> Any:
+        def read(rows: Array) -> Array:
+            row = lax.dynamic_index_in_dim(rows, slot, keepdims=False, allow_negative_indices=False)
+            # XLA's CPU compiler would repeat the read in every kernel that uses the row. Those
+            # would all seem as large as the slots, and the loop would not be made one kernel.
+            is_read_once = self.problem.forms.is_cpu and len(rows) > 1
+            return lax.optimization_barrier(row) if is_read_once else row
+
+        return jax.tree.map(read, tree)
 
     def _one(self, rows: list[Any], recorder: Recorder = Recorder()) -> SingleSolve:  # noqa: B008
         inputs = SplitInputs(rows, self.inputs.shared).merge()
@@ -67,10 +70,11 @@ class InTurn:
 
         def visit(now: tuple[Array, Array, Slots]) -> tuple[Array, Array, Slots]:
             rank, evals_left, slots = now
-            slot = _read(queue.order, rank)
-            one, packed = self._one(_read(self.inputs.mapped, slot)), _read(slots.states, slot)
+            slot = self._read(queue.order, rank)
+            one = self._one(self._read(self.inputs.mapped, slot))
+            packed = self._read(slots.states, slot)
             if RUNNING in codes:
-                is_fresh = _read(slots.status, slot) == FRESH
+                is_fresh = self._read(slots.status, slot) == FRESH
                 packed = trees.where(is_fresh, self.packing.pack(one.start()), packed)
             first = self.packing.unpack(packed)
             limit = first.num_evals + lax.min(evals_left, MAX_COUNT + 1 - first.num_evals)
@@ -92,9 +96,9 @@ class InTurn:
         """Write the `convert`ed solution of each of the queue's slots into its row of `results`."""
 
         def visit(rank: Any, results: Any) -> Any:
-            slot = _read(queue.order, rank)
-            last = self.packing.unpack(_read(slots.states, slot))
-            solution = self._one(_read(self.inputs.mapped, slot)).finish(last)
+            slot = self._read(queue.order, rank)
+            last = self.packing.unpack(self._read(slots.states, slot))
+            solution = self._one(self._read(self.inputs.mapped, slot)).finish(last)
             return _write(results, slot, convert(solution))
 
         if len(slots.status) == 1:
