@@ -89,6 +89,23 @@ def _draw_profile(evals: dict[str, np.ndarray], path: Path) -> None:
     ax.figure.savefig(path, dpi=90)
 
 
+def problems(is_bounded: bool = False) -> dict[str, Any]:
+    """Return the problems that are not held out, by name."""
+    import sif2jax  # slow, and wants float64 on first
+
+    collection, limits = sif2jax.unconstrained_minimisation_problems, UNCONSTRAINED
+    if is_bounded:
+        collection, limits = sif2jax.bounded_minimisation_problems, BOUNDED
+    max_size, first_held_out = limits
+    return {
+        problem.name: problem
+        for problem in collection
+        if problem.name < first_held_out
+        and problem.name not in TOO_SLOW
+        and problem.y0.size <= max_size
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cutest", description=__doc__)
     parser.add_argument("--terms", nargs="+", default=["auto"], help="the terms to run")
@@ -97,23 +114,13 @@ def main() -> None:
     parser.add_argument("--bounded", action="store_true", help="those with bounds, beside SciPy")
     options = parser.parse_args()
     measure.set_up()
-    import sif2jax  # slow, and wants float64 on first
-
-    baseline, (max_size, first_held_out) = BASELINE, UNCONSTRAINED
-    collection = sif2jax.unconstrained_minimisation_problems
+    baseline, chosen = BASELINE, problems(options.bounded)
     if options.bounded:
-        baseline, (max_size, first_held_out) = "SciPy L-BFGS-B", BOUNDED
-        collection, options.peers = sif2jax.bounded_minimisation_problems, [baseline]
-    problems = {
-        problem.name: problem
-        for problem in collection
-        if problem.name < first_held_out
-        and problem.name not in TOO_SLOW
-        and problem.y0.size <= max_size
-    }
+        baseline = "SciPy L-BFGS-B"
+        options.peers = [baseline]
     solvers = {f"aim_jax {term}": functools.partial(_ours, term) for term in options.terms}
     solvers |= {name: PEERS[name] for name in options.peers}
-    results = [_outcomes(problem, solvers) for problem in tqdm(problems.values(), mininterval=5)]
+    results = [_outcomes(problem, solvers) for problem in tqdm(chosen.values(), mininterval=5)]
     evals = {name: np.array([each[name].evals for each in results]) for name in solvers}
 
     def row(name: str) -> list[Any]:
@@ -126,12 +133,12 @@ def main() -> None:
             f"{saving:.2f}" if baseline in evals else "",
             "" if name in PEERS else sum(each[name].is_false_claim for each in results),
             sum(each[name].is_worse for each in results),
-            " ".join(np.array(list(problems))[~solved]),
+            " ".join(np.array(list(chosen))[~solved]),
         ]
 
     header = ["solver", "solved", f"{baseline}'s evaluations over its", "false claims"]
     measure.print_table(
-        f"CUTEst, {len(problems)} problems", [*header, "ended worse", "unsolved"], map(row, solvers)
+        f"CUTEst, {len(chosen)} problems", [*header, "ended worse", "unsolved"], map(row, solvers)
     )
     options.out.mkdir(parents=True, exist_ok=True)
     _draw_profile(evals, options.out / ("bounded.png" if options.bounded else "cutest.png"))
