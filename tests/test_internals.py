@@ -24,6 +24,7 @@ def test_primitives_have_the_names_and_the_bodies_that_we_look_for():
 
     def everything(x):
         x = lax.while_loop(lambda x: x < 1, jax.nn.relu, reverse(jax.jit(jnp.exp)(x)))
+        x = jax.checkpoint(jnp.sin)(x)
         return lax.cond(x > 0, lambda: lax.map(jnp.cos, x[None])[0], lambda: x)
 
     assert {*internals.BODIES, *internals.RULES} <= primitives(everything, 1.0)

@@ -15,8 +15,8 @@ from jax.extend import core, source_info_util
 CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
 
 # These are names of primitives.
-CALL, LOOP, SCAN, PRODUCT = "jit", "while", "scan", "dot_general"
-BODIES = {CALL: "jaxpr", SCAN: "jaxpr", "cond": "branches", LOOP: "body_jaxpr"}
+CALL, LOOP, SCAN, PRODUCT, CHECKPOINT = "jit", "while", "scan", "dot_general", "remat2"
+BODIES = {CALL: "jaxpr", SCAN: "jaxpr", "cond": "branches", LOOP: "body_jaxpr", CHECKPOINT: "jaxpr"}
 REVERSE_RULE = "custom_vjp_call"
 RULES = {"custom_jvp_call", REVERSE_RULE}
 MOVES = {"broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "squeeze", "transpose"}

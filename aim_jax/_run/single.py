@@ -6,6 +6,7 @@ problem's status is the code of the stage that it needs next.
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 from jax import Array
@@ -26,6 +27,7 @@ from aim_jax._verdict import certificate, full_test
 STOPPING_TESTS = {CERTIFYING: certificate.certify, TESTING: full_test.examine}
 
 Carry = tuple[State, History | None]
+Packed = tuple[list[Array], History | None]
 
 
 def stages_of(first: State) -> tuple[int, ...]:
@@ -75,15 +77,16 @@ class SingleSolve:
         params, stderr = (self.problem.outer(x) for x in (solution.params, stderr))
         return Fit(*solution._replace(params=params), matrix, stderr)
 
-    def _repeat(self, code: int, carry: Carry, max_evals: Any) -> Carry:
-        """Run one stage for as long as the problem wants it."""
+    def run(self, codes: tuple[int, ...], carry: Carry, max_evals: Any = MAX_COUNT + 1) -> Carry:
+        """Run these stages until the problem wants none of them, or has made `max_evals`."""
         packing = stacked_scalars(carry[0]) if self.is_alone else Packing(carry[0], 0)
 
-        def is_wanted(now: tuple[Any, History | None]) -> Array:
+        def wants(first: int, last: int, now: Packed) -> Array:
             current = packing.unpack(now[0])
-            return (current.status == code) & (current.num_evals < max_evals)
+            is_among = (first <= current.status) & (current.status <= last)
+            return is_among & (current.num_evals < max_evals)
 
-        def advance(now: tuple[Any, History | None]) -> tuple[Any, History | None]:
+        def advance(code: int, now: Packed) -> Packed:
             before, history = packing.unpack(now[0]), now[1]
             after = self.advance(code, before)._replace(residual_scale=before.residual_scale)
             if self.recorder.progress:
@@ -92,24 +95,17 @@ class SingleSolve:
                 )
             return packing.pack(after), history and record(history, before, after)
 
-        packed, history = trees.while_loop(is_wanted, advance, (packing.pack(carry[0]), carry[1]))
-        return packing.unpack(packed), history
-
-    def run(self, codes: tuple[int, ...], carry: Carry, max_evals: Any = MAX_COUNT + 1) -> Carry:
-        """Run these stages until the problem wants none of them, or has made `max_evals`."""
-
-        def is_wanted(now: Carry) -> Array:
-            is_among = (min(codes) <= now[0].status) & (now[0].status <= max(codes))
-            return is_among & (now[0].num_evals < max_evals)
-
-        def each_stage(carry: Carry) -> Carry:
+        def each_stage(now: Packed) -> Packed:
             for code in codes:
-                carry = self._repeat(code, carry, max_evals)
-            return carry
+                now = trees.while_loop(partial(wants, code, code), partial(advance, code), now)
+            return now
 
+        packed = packing.pack(carry[0]), carry[1]
         if len(codes) == 1:
-            return each_stage(carry)
-        return trees.while_loop(is_wanted, each_stage, carry)
+            packed = each_stage(packed)
+        else:
+            packed = trees.while_loop(partial(wants, min(codes), max(codes)), each_stage, packed)
+        return packing.unpack(packed[0]), packed[1]
 
     def solve(self) -> Any:
         """Run the whole solve, from the start to the `Solution` or `Fit`."""

@@ -70,13 +70,16 @@ def _rule(eqn: Any) -> Callable[..., Array] | None:
 def _rewritten(body: Any) -> Any:
     if isinstance(body, tuple):
         return tuple(map(_rewritten, body))
-    if not jaxprs.contains(body.jaxpr, _rule):
+    is_closed = hasattr(body, "consts")  # the body of a checkpoint may be a bare jaxpr
+    closed = body if is_closed else core.ClosedJaxpr(body, ())
+    if not jaxprs.contains(closed.jaxpr, _rule):
         return body
 
     def replay(*inputs: Any) -> list[Any]:
-        return jaxprs.replay(body.jaxpr, [*body.consts, *inputs], apply)
+        return jaxprs.replay(closed.jaxpr, [*closed.consts, *inputs], apply)
 
-    return jax.make_jaxpr(replay)(*body.in_avals)
+    rewritten = jax.make_jaxpr(replay)(*closed.in_avals)
+    return rewritten if is_closed else rewritten.jaxpr
 
 
 def apply(eqn: Any, inputs: list[Any]) -> list[Any]:
