@@ -22,6 +22,7 @@ FLAT_ULPS = 8  # a direction whose terms cancel to this many roundings has no cu
 COUPLED_PIVOT = 1 / 64  # a zero pivot is replaced by this share of its row: small, but not rounding
 BALANCING_ROUNDS = 6  # each halves the orders of magnitude between the rows
 BALANCING_SAMPLES = 3  # a single random product is too often near zero
+NUM_BALANCING = BALANCING_ROUNDS * BALANCING_SAMPLES
 
 
 def combine_rows(weights: Array, rows: Array) -> Array:
@@ -146,60 +147,34 @@ class Sweep(NamedTuple):
     """A conjugate basis that was measured with one Hessian product for each direction."""
 
     conjugates: ConjugateBasis
-    shares: Array  # row k has each coordinate's share of v_k
-    images: Array  # rows H v_k
     is_unused: Array  # H e_k is exactly zero
-    is_held: Array  # which entries a bound or the L1 term holds
     is_unknown: Array  # the product was not finite
-    grad: Array  # g, plus the edge's slope on the side that each free entry moves to
-
-    def product(self, vector: Array) -> Array:
-        """Return H times `vector`, from the stored products."""
-        return combine_rows(matvec(self.shares, vector), self.images)
 
 
 def blank_sweep(like: Array) -> Sweep:
     """Return a sweep that holds no product yet, for vectors like `like`."""
     zeros, eye = jnp.zeros_like(like), jnp.eye(len(like), dtype=like.dtype)
-    no = zeros > 0
-    return Sweep(ConjugateBasis(eye, zeros, zeros), eye, 0 * eye, no, no, no, zeros)
+    return Sweep(ConjugateBasis(eye, zeros, zeros), zeros > 0, zeros > 0)
 
 
-def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None) -> Sweep:
-    """Make each coordinate conjugate to those before it, with one product for each.
+def sweep(product: Product, is_held: Array, like: Array, eps: float) -> Sweep:
+    """Make each coordinate conjugate to the free ones before it, with one product for each.
 
     Forming H first would lose a valley's floor to rounding once the condition number is 1 / eps.
-    A fresh product along the floor itself sees up to the square of that. Entries at an edge come
-    last, so that the slope along the floor decides whether they are held, not that of the walls.
+    A fresh product along the floor itself sees up to the square of that.
     """
-    ranks = jnp.arange(len(like), dtype=jnp.int32)
-    first = blank_sweep(like)
-    if edges is not None:
-        is_edge = edges.left < edges.right
-        keys = jnp.where(is_edge, ranks + len(like), ranks)
-        ranks = jnp.sum(keys[None] < keys[:, None], axis=1, dtype=jnp.int32)
-        first = first._replace(grad=edges.grad + jnp.where(is_edge, 0, edges.left))
+    index = jnp.arange(len(like), dtype=jnp.int32)
 
     def conjugate(carry: tuple[Array, Sweep]) -> tuple[Array, Sweep]:
         k, now = carry
-        is_this, is_later, is_held, grad = ranks == k, ranks > k, now.is_held, now.grad
-        directions, curvatures, diagonal = now.conjugates
-        if edges is None:
-            direction = _take(directions, k)
-        else:
-            direction = jnp.sum(jnp.where(is_this[:, None], directions, 0), axis=0)
-            pull = -jnp.sum(jnp.where(direction == 0, 0, direction * grad))
-            holds = is_this & (edges.left < pull) & (pull < edges.right)
-            holds |= is_this & jnp.isinf(pull) & is_edge
-            grad += jnp.where(is_this & is_edge, jnp.clip(pull, edges.left, edges.right), 0)
-            grad, is_held = jnp.where(holds, 0, grad), is_held | holds
-            is_later &= ~holds.any()
+        is_this, (directions, curvatures, diagonal) = index == k, now.conjugates
+        direction, is_later = _take(directions, k), (index > k) & ~_take(is_held, k)
         raw = product(direction)
         image = finite_or_zero(raw)
         is_unknown = jnp.any(~jnp.isfinite(raw) & (direction != 0)) & ~is_held
         couplings = matvec(directions, image)
         curvature = jnp.sum(jnp.where(is_this, couplings, 0))
-        couplings = jnp.where(is_later, couplings, 0)
+        couplings = jnp.where(is_later & ~is_held, couplings, 0)
         uncancelled = jnp.sum(direction**2 * diagonal)
         # A zero pivot with couplings, as in f = x y, is a saddle. Any small pivot in its place
         # makes a later direction show the negative curvature.
@@ -214,15 +189,11 @@ def sweep(product: Product, like: Array, eps: float, edges: Edges | None = None)
                 jnp.where(is_this, curvature, curvatures),
                 diagonal + factor**2,
             ),
-            now.shares + jnp.where(is_this[:, None], shares[None], 0),
-            jnp.where(is_this[:, None], image[None], now.images),
             jnp.where(is_this, jnp.all(image == 0) & (uncancelled == 0), now.is_unused),
-            is_held,
             jnp.where(is_this, is_unknown, now.is_unknown),
-            grad,
         )
 
-    return trees.count_loop(len(like), conjugate, first)
+    return trees.count_loop(len(like), conjugate, blank_sweep(like))
 
 
 class Balance(NamedTuple):
@@ -251,4 +222,4 @@ def balance(product: Product, like: Array) -> Balance:
 
     zeros = jnp.zeros_like(like)
     first = Balance(zeros + 1, zeros, zeros), zeros
-    return trees.count_loop(BALANCING_ROUNDS * BALANCING_SAMPLES, sample, first)[0]
+    return trees.count_loop(NUM_BALANCING, sample, first)[0]

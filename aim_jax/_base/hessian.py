@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,57 +91,71 @@ class Hessian:
         return self.difference(vector, distance / jnp.where(length > 0, length, 1))
 
 
-class _Progress(NamedTuple):
+class Iterate(NamedTuple):
+    """The progress of conjugate gradients, for a right-hand side of unit length."""
+
     solution: Tree
     residual: Tree
     conjugate: Tree
     residual_square: Array
     num_products: Array
-    is_convex: Array
+    goes_on: Array
+    share: Array  # the last curvature, over the squared length of its direction
 
 
 class Solved(NamedTuple):
     solution: Tree
     num_products: Array
-    concave: Tree  # the direction of negative curvature that ended the solve, or zeros
+    last: Tree  # the direction that ended the solve early, or zeros
+    curvature: Array  # that along its unit vector, or zero
 
 
 def conjugate_gradients(
-    product: Operator, rhs: Tree, shift: ArrayLike, rtol: ArrayLike, max_products: ArrayLike
+    product: Operator,
+    rhs: Tree,
+    shift: ArrayLike,
+    rtol: ArrayLike,
+    max_products: ArrayLike,
+    is_enough: Callable[[Iterate, Array], Any] = lambda *_: False,
 ) -> Solved:
     """Solve (shift I + H) p = rhs from p = 0.
 
     Along a direction of negative curvature it takes one last step, as if the curvature had the
-    other sign, and at a non-finite product it stops. So p.rhs > 0 unless p is zero.
+    other sign, and at a non-finite product it stops. So p.rhs > 0 unless p is zero. It also stops,
+    with no step, once `is_enough` holds for the iterate and its next direction's curvature.
     """
 
-    def unfinished(state: _Progress) -> Array:
+    def unfinished(state: Iterate) -> Array:
         inexact = state.residual_square > rtol**2
-        return inexact & state.is_convex & (state.num_products < max_products)
+        return inexact & state.goes_on & (state.num_products < max_products)
 
-    def iterate(state: _Progress) -> _Progress:
+    def iterate(state: Iterate) -> Iterate:
         conjugate = state.conjugate
         image = trees.add_scaled(product(conjugate), shift, conjugate)
         curvature = trees.dot(conjugate, image)
         mirrored = jnp.maximum(-curvature, shift * trees.dot(conjugate, conjugate))
         is_convex = (curvature > 0) & jnp.isfinite(curvature)
         length = state.residual_square * trees.reciprocal(jnp.where(is_convex, curvature, mirrored))
+        share = curvature / trees.dot(conjugate, conjugate)
+        stops = is_enough(state, share)
+        length, goes_on = jnp.where(stops, 0, length), is_convex & jnp.logical_not(stops)
         residual = trees.add_scaled(state.residual, -length, image)
         square = trees.dot(residual, residual)
         following = trees.add_scaled(residual, square / state.residual_square, conjugate)
-        return _Progress(
+        return Iterate(
             trees.add_scaled(state.solution, length, conjugate),
             residual,
-            trees.where(is_convex, following, trees.scale(curvature < 0, conjugate)),
+            trees.where(goes_on, following, conjugate),
             square,
             state.num_products + 1,
-            is_convex,
+            goes_on,
+            share,
         )
 
     unit = trees.normalize(rhs)  # keeps the squares in range at any scale
-    first = _Progress(
-        trees.zeros(unit), unit, unit, trees.dot(unit, unit), jnp.int32(0), jnp.asarray(True)
-    )
+    square = trees.dot(unit, unit)
+    first = Iterate(trees.zeros(unit), unit, unit, square, jnp.int32(0), jnp.asarray(True), square)
     last = trees.while_loop(unfinished, iterate, first)
-    concave = trees.where(last.is_convex, trees.zeros(unit), last.conjugate)
-    return Solved(trees.scale(trees.norm(rhs), last.solution), last.num_products, concave)
+    ending = last.conjugate, last.share
+    ending = trees.where(last.goes_on | jnp.isnan(last.share), trees.zeros(ending), ending)
+    return Solved(trees.scale(trees.norm(rhs), last.solution), last.num_products, *ending)

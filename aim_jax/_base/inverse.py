@@ -5,7 +5,7 @@ out, and spoils only a system whose right-hand side involves it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class StableHessian(NamedTuple):
     is_unstable: Array  # whether each direction's curvature is only an artefact of rounding
 
 
-def _in_range(product: Product, like: Array, eps: float, edges: Any) -> tuple[Array, Sweep]:
+def _in_range(product: Product, is_held: Array, like: Array, eps: float) -> tuple[Array, Sweep]:
     """Sweep H, changing the units until its products neither underflow nor overflow.
 
     Returns the factors on the units, and the sweep. A parameter's size is no guide to its error,
@@ -40,8 +40,8 @@ def _in_range(product: Product, like: Array, eps: float, edges: Any) -> tuple[Ar
 
     def attempt(now: tuple[Array, Array, Array, Sweep]) -> tuple[Array, Array, Array, Sweep]:
         tries, gains = now[:2]
-        swept = curvature.sweep(lambda v: gains * product(gains * v), like, eps, edges)
-        is_tiny = (swept.conjugates.diagonal < least) & ~swept.is_held
+        swept = curvature.sweep(lambda v: gains * product(gains * v), is_held, like, eps)
+        is_tiny = (swept.conjugates.diagonal < least) & ~is_held
         following = gains * jnp.where(swept.is_unknown, 1 / factor, jnp.where(is_tiny, factor, 1))
         return jnp.where(jnp.all(following == gains), 0, tries - 1), following, gains, swept
 
@@ -51,22 +51,22 @@ def _in_range(product: Product, like: Array, eps: float, edges: Any) -> tuple[Ar
 
 
 def stable_sweep(
-    measured: Callable[[Array], tuple[Array, Product]], like: Array, eps: float, edges: Any = None
+    measured: Callable[[Array], tuple[Array, Product]], is_held: Array, like: Array, eps: float
 ) -> StableHessian:
     """Sweep H, and find the curvatures that change when the point moves by its own error.
 
     `measured(offset)` returns the gradient and the Hessian product at that offset from the point.
     """
     grad, product = measured(jnp.zeros_like(like))
-    gains, swept = _in_range(product, like, eps, edges)
-    found, is_out = swept.conjugates, swept.is_unused | swept.is_held
+    gains, swept = _in_range(product, is_held, like, eps)
+    found, is_out = swept.conjugates, swept.is_unused | is_held
     is_curved = (found.curvatures > found.floor(eps)) & ~is_out
     basis = jnp.where(is_curved, 1 / jnp.sqrt(found.curvatures), 0)[:, None] * found.directions
     basis *= gains[None]
     # On a curved set of minima, the curvature along it is as large as the distance from it.
     uneven = 1 + jnp.arange(len(like), dtype=like.dtype) % 2
     error = -combine_rows(matvec(basis, grad), basis) + eps * uneven * jnp.where(is_out, 1, gains)
-    image = jnp.where(swept.is_held, 0, measured(error)[1](basis.sum(0)))
+    image = jnp.where(is_held, 0, measured(error)[1](basis.sum(0)))
     is_stable = is_curved & (abs(matvec(basis, image) - 1) <= MAX_DRIFT)
     return StableHessian(gains, found, ~is_stable & ~is_out | swept.is_unknown)
 
@@ -81,7 +81,7 @@ def solve(
     """
     if len(rhs) > curvature.SWEEP_LIMIT:
         return _by_conjugate_gradients(measured(jnp.zeros_like(rhs))[1], rhs, eps, wanted)
-    gains, found, is_unstable = stable_sweep(measured, rhs, eps)
+    gains, found, is_unstable = stable_sweep(measured, jnp.zeros_like(rhs, bool), rhs, eps)
     basis = trees.reciprocal(jnp.sqrt(found.curvatures))[:, None] * found.directions * gains[None]
     is_sound = ~is_unstable & ((found.curvatures > 0) | (rhs == 0))
     return combine_rows(matvec(basis, rhs), basis), is_sound.all()
@@ -109,5 +109,5 @@ def _by_conjugate_gradients(
     is_solved = residual <= eps ** (1 / 3) * trees.norm(systems[0]) + 16 * eps * trees.norm(
         solution
     )
-    is_definite = jnp.all(solved.concave == 0) & jnp.all((units > 0) | (rhs == 0))
+    is_definite = jnp.all(solved.curvature >= 0) & jnp.all((units > 0) | (rhs == 0))
     return units * solution, is_regular & is_solved & is_definite

@@ -1,12 +1,13 @@
 """Packing a pytree into a few arrays, because each array in a loop's state costs a kernel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from aim_jax._base import trees
 from aim_jax._base.trees import Tree
 
 PACKED_ENTRIES = 256  # a larger leaf is worth a kernel of its own
@@ -77,3 +78,15 @@ class Packing:
 def stacked_scalars(like: Tree) -> Packing:
     """Return the packing for a single problem's state, which stacks only its scalars."""
     return Packing(like, 1, FUSED_OPERANDS)
+
+
+def packed_loop(keep_going: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+    """Run `trees.while_loop` with the carry's scalars stacked."""
+    packing = stacked_scalars(carry)
+    return packing.unpack(
+        trees.while_loop(
+            lambda now: keep_going(packing.unpack(now)),
+            lambda now: packing.pack(body(packing.unpack(now))),
+            packing.pack(carry),
+        )
+    )

@@ -201,6 +201,14 @@ def while_loop(keep_going: Callable[[Any], Any], body: Callable[[Any], Any], car
     return lax.while_loop(keep_going, lambda state: vary(body(state), axes), vary(carry, axes))
 
 
+def only_if(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Return `compute()` if it is `wanted`, and else `otherwise`.
+
+    Under `vmap`, a loop is skipped if no lane wants it, whereas a branch would always run.
+    """
+    return while_loop(lambda now: now[0], lambda now: (~now[0], compute()), (wanted, otherwise))[1]
+
+
 def count_loop(count: int, body: Callable[[tuple[Array, Any]], Any], carry: Any) -> Any:
     """Run `body` `count` times, and return the carry. It maps `(k, carry)` to `(k + 1, carry)`."""
     axes = varying_axes(carry)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from aim_jax._base import trees
 from aim_jax._base.curvature import Product
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.hessian import ForwardMode, Hessian
@@ -97,15 +98,28 @@ class Objective:
         point, aux = known[:2] if known else self.evaluate(params)
         return point, aux, lambda vector: differences.product(*given, vector, known)[2]
 
-    def along(self, params: Tree, sizes: Array, vector: Array) -> tuple[Point, Any, Array]:
-        """Return the point, the auxiliary output, and H times `vector` in units of `sizes`.
+    def finite_products(self, params: Tree, sizes: Array, lengths: Array) -> Product:
+        """Return v -> H v as `linearize` does, but from differences where JAX's is not finite.
 
-        Unlike `linearize`, this puts only one copy of the objective in the program.
+        A smooth objective may have such a product, as one of eigenvalues has where two are equal.
+        A difference moves no entry by more than sqrt(eps) times its one of the `lengths`.
         """
-        if self.has_exact_products(params) or CONFIG.jax_disable_jit:
-            point, aux, product = self.linearize(params, sizes)
-            return point, aux, product(vector)
-        return differences.product(self.evaluate, params, sizes, vector)
+        point, _, product = self.linearize(params, sizes)
+        if not self.has_exact_products(params):
+            return product
+        x, grad = flatten(params), flatten(point.smooth_gradient())
+
+        def difference(vector: Array) -> Array:
+            spacing = trees.epsilon(params) ** 0.5 / jnp.max(abs(sizes * vector) / lengths)
+            moved = self._gradient(unflatten(x + spacing * sizes * vector, params))[0]
+            return sizes * (moved - grad) / spacing
+
+        def mended(vector: Array) -> Array:
+            image = product(vector)
+            is_lost = jnp.any(~jnp.isfinite(image) & (vector != 0))
+            return trees.only_if(is_lost, lambda: difference(vector), image)
+
+        return mended
 
     def hessian_matrix(self, params: Tree, sizes: Array) -> Array:
         """Return the Hessian at `params` as a matrix, in units of `sizes`."""

@@ -20,6 +20,7 @@ from aim_jax.inertia._gauss_newton import MATRIX_LIMIT, Products
 
 JACOBIAN_LIMIT = 2**24  # a J with more entries is never held, and J'J is built from products
 REVERSE_ROWS = 64  # the rows of J that are found at once, where there is no forward mode
+SLOPE_ULPS = 4  # a slope along a combination of J's columns is real beyond this many roundings
 
 
 def _huber(z: Array) -> tuple[Array, Array, Array]:
@@ -233,6 +234,19 @@ class Squares:
         grad = matvec(images(at.push, jnp.diag(sizes), self.forms), loss_slopes) / sizes
         value = self.loss.value(at.residuals, at.scale)
         return Point(params, value, unflatten(grad, trees.widen(params))), at.aux
+
+    def predicted_gain(self, params: Tree, grad: Tree, is_held: Array, eps: float) -> Any:
+        """Return g.(J'J)^-1 g / 2, and whether J resolves every direction."""
+        at, sizes = self.linearize(params), self.sizes()
+        units, found = at.conjugates(sizes, self.weights(at, False), is_held, eps)
+        value = abs(self.loss.value(at.residuals, at.scale)).astype(sizes.dtype)
+        slopes = abs(matvec(found.directions, units * flatten(grad)))
+        noise = eps * jnp.sqrt(found.uncancelled()) * jnp.sqrt(2 * value)
+        floor = found.floor(eps)
+        slopes = jnp.where(
+            slopes > SLOPE_ULPS * noise, slopes / jnp.sqrt(found.curvatures + floor), 0
+        )
+        return jnp.sum(slopes**2) / 2, jnp.all(found.curvatures >= floor)
 
     def products(self, params: Tree) -> Products:
         """Return the products with J that a step needs when J'J is too large to form."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import curvature, inverse, trees
-from aim_jax._base.curvature import ConjugateBasis, Edges, finite_or_zero
+from aim_jax._base.curvature import ConjugateBasis, finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.trees import Tree
 from aim_jax._descent.objective import Objective
@@ -47,8 +47,7 @@ def _measure(
     """
     params, squares = fit.params, objective.squares
     x, eps = flatten(params), max(trees.epsilon(params), trees.epsilon(fit.value))
-    reach = jnp.where(is_held, jnp.inf, jnp.zeros_like(x))
-    edges, ulps = objective.feasible and Edges(jnp.zeros_like(x), -reach, reach), PRODUCT_NULL_ULPS
+    ulps = PRODUCT_NULL_ULPS
     is_unstable: Any = False
     if squares is None:
         at, sizes, value = None, jnp.where(x == 0, 1, abs(x)), fit.value
@@ -58,7 +57,7 @@ def _measure(
             point, _, product = objective.linearize(moved, sizes)
             return sizes * flatten(point.grad), product
 
-        gains, found, is_unstable = inverse.stable_sweep(measured, x, eps, edges)
+        gains, found, is_unstable = inverse.stable_sweep(measured, is_held, x, eps)
         sizes = sizes * gains
     else:
         at, sizes = squares.linearize(objective.inside(params)), squares.sizes()
@@ -67,7 +66,9 @@ def _measure(
             (sizes, found), ulps = at.conjugates(sizes, weights, is_held, eps), NULL_ULPS
         else:
             product = at.normal(weights)
-            found = curvature.sweep(lambda v: sizes * product(sizes * v), x, eps, edges).conjugates
+            found = curvature.sweep(
+                lambda v: sizes * product(sizes * v), is_held, x, eps
+            ).conjugates
     is_null = ~(found.curvatures > (ulps * eps) ** 2 * found.uncancelled()) | is_unstable
     return sizes, found, is_null & ~is_held, _variance(objective, params, at, value.astype(x.dtype))
 

@@ -32,10 +32,10 @@ _ADVICE = {
     Status.CONVERGED: "the stopping test passed.",
     Status.MAX_STEPS: "out of steps. Raise max_steps, or solve again from solution.params.",
     Status.STALLED: (
-        "no step makes progress, yet the stopping test fails. A curve may hold no signal. Loosen "
-        "gtol or leave it None, check "
-        "that the objective is smooth and its gradient right, start where it is not flat, or "
-        "scale it up if its value underflows."
+        "nothing lower was found, but the stopping test fails. Most likely rounding hides the rest "
+        "of the way: centre and scale the data. Loosen gtol or leave it None. Otherwise, start "
+        "where the objective is not flat, and check that it is smooth and that its data hold a "
+        "signal."
     ),
     Status.NONFINITE: (
         "the start, or its value or gradient, is inf or NaN. Check the data, the bounds and l1, "

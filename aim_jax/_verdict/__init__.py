@@ -9,8 +9,9 @@ The docstrings here use this notation:
     p         the Newton step, -H^-1 g
     D         the decrease that the step predicts, g.H^-1 g / 2
     eps       the machine epsilon of the value
-    noise     the most that rounding may change the value by, from `Scales.value_noise`
-    drift     the relative change in the curvature from one point to another
+    noise     how far rounding moves the value
+    axis      a direction d, scaled to d.Hd = 1
+    soft      a direction is soft if its curvature is far below the terms that it is made of
 
 Vectors are flat. Unless a docstring says otherwise, each entry is in units of that parameter's
 size, `Scales.sizes`. No test depends on the units of the parameters or of the objective.

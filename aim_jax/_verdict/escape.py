@@ -1,7 +1,11 @@
 """Scanning along rays for a lower value, where the curvature cannot show that there is none.
 
-There are three such places: a saddle, a plateau, and an inflection point such as that of x^3, where
-the curvature fades as fast as the point is neared and the objective then falls on.
+There are three such places: a saddle, a plateau, and an axis whose curvature was not confirmed.
+That may be a symmetry, a minimum such as that of x^4, or an inflection point such as that of x^3.
+
+The soft axes share one ray. If it stays level, they are all flat. If it rises, those that made the
+rise are done, and the rest share the next ray, since it may have hidden their fall. A firm axis
+may be another's wall, so it has a ray of its own, unless there are too many.
 """
 
 from typing import Any, NamedTuple
@@ -9,156 +13,188 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from aim_jax._base import trees
+from aim_jax._base import packing, trees
+from aim_jax._base.curvature import SWEEP_LIMIT, finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import State
 from aim_jax._step import rounding
 from aim_jax._step.trial import Point
-from aim_jax._verdict import scans, walls
-from aim_jax._verdict.local_model import LocalModel
-from aim_jax._verdict.scans import EXPECTED_RISE, NARROW, Ray, Reading, Scan
+from aim_jax._verdict import scans
+from aim_jax._verdict.model import Model
+from aim_jax._verdict.noise import scatter
+from aim_jax._verdict.scans import CLEAR_CHANGE, NARROW, Ray, Reading, Scan
 
-BEHIND = -1 / 16  # the first distance, behind the point: far enough to see x^4 rise
-FURTHEST = 64  # the limit along an axis that stays level, in units of a parameter's size
-LEADING_SHARE = 1 / 4  # an entry leads an axis if sqrt(H_ii) |d_i| is this share of the largest
-CLEAR_CHANGE = 4  # a change along an axis counts once it is this many times the noise
-
-
-def _off_saddle_or_plateau(state: State, model: LocalModel) -> Array:
-    """Return a direction of negative curvature, or failing that, one off a plateau.
-
-    The latter takes each parameter that has no effect back towards its start, or towards zero if it
-    never moved.
-    """
-    assert state.stopping is not None
-    scales, newton, inward = model.scales, model.newton, model.inward
-    x, origin = scales.x, state.stopping.origin
-    # Stop short of zero itself, where symmetry can hide a slope.
-    back = jnp.where(x != origin, origin - x, jnp.where(x == 0, scales.sizes, (NARROW - 1) * x))
-    back = jnp.where(newton.is_unused, jnp.where(inward * back < 0, -back, back), 0)
-    return jnp.where(jnp.any(newton.concave != 0), scales.sizes * newton.concave, back)
-
-
-def _along_axes(state: State, model: LocalModel, axes: Array) -> Ray:
-    """Return the rays both ways along each of `axes`, stacked in one `Ray`.
-
-    Each starts where the curvature predicts a rise of eight times the most noise that there may be,
-    but moves no entry by more than its size. It may go on until every leading entry has gone far,
-    since an entry that happened to start near zero has a size that says nothing.
-    """
-    scales = model.scales
-    hidden = scales.hidden_noise(state, axes, abs(scales.x))
-    rises = EXPECTED_RISE * (model.noise + scales.hidden_noise(state, axes, scales.lasting_sizes()))
-    vectors = jnp.sqrt(2 * rises)[:, None] * axes * scales.sizes[None]
-    spans = abs(vectors) / scales.lasting_sizes()[None]
-    longest = jnp.max(spans, axis=1)
-    shrink = jnp.maximum(longest, 1)[:, None]
-    weights = jnp.sqrt(model.newton.diagonal)[None] * abs(axes)
-    is_leading = (weights >= LEADING_SHARE * jnp.max(weights, axis=1, keepdims=True)) & (spans > 0)
-    limits = FURTHEST * jnp.max(jnp.where(is_leading, shrink / spans, 1), axis=1)
-    predicted = rises / shrink[:, 0] ** 2
-    rays = Ray(vectors / shrink, jnp.ones_like(rises), limits, hidden, predicted, longest > 0)
-    return _joined(rays, rays._replace(vector=-rays.vector))
-
-
-def _joined(first: Ray, second: Ray) -> Ray:
-    """Return two stacks of rays as one."""
-    return Ray(*(jnp.concatenate(pair) for pair in zip(first, second, strict=True)))
-
-
-def _agreed_change(change: Array, by_slopes: Array, noise: Array) -> Array:
-    """Return the change in value along an axis, as far as the values and the slopes agree on it.
-
-    An axis is scanned so closely that the measured `change` may be all rounding. So a fall counts
-    only if it is clear and the trapezoid rule's `by_slopes` is negative too. If the slopes clearly
-    rise instead, the trial may lie beyond a dip, and inf makes the scan look closer.
-    """
-    agreed = jnp.where(by_slopes < 0, jnp.minimum(change, 0) / CLEAR_CHANGE, by_slopes)
-    return jnp.where((by_slopes > noise) & (change < -noise), jnp.inf, agreed)
+EXPECTED_RISE = 3  # the first trial along the axes aims at this many times the least clear rise
+FURTHEST = 64  # the limit along a ray that stays level, in units of a parameter's size
+BEHIND = 1 / 16  # the first trial behind a saddle or a plateau, as a share of that ahead
+OVERSTATED = 8  # H may overstate the height of a true wall by this factor
+LOST = -1  # this stands for the rise of an axis that was level until its floor was lost
+# The rays are scanned in this order. Each is followed by its opposite.
+OFF_SADDLE_OR_PLATEAU, ALONG_AXES, DONE = 0, 2, 4
 
 
 class Escape(NamedTuple):
-    """The result of scanning all the rays."""
+    """The result of the scans."""
 
     found: Array
     point: Point  # the lower point, if one was found
     aux: Any
-    is_endless: Array  # the point lies on a plateau that rises on one side at most
+    rises: Array  # each axis's lesser rise over H's prediction; 0 if level, or inf if not scanned
+    num_rises: Array  # on how many sides the ray off a saddle or a plateau rose
+    has_slope: Array  # which entries showed a slope along that ray
     num_evals: Array
 
 
+class _Progress(NamedTuple):
+    stage: Array
+    is_left: Array  # the axes that are still to be scanned this way
+    is_rising: Array  # those that made the rise of this ray
+    scan: Scan
+    result: Escape
+
+
+def _ray(
+    model: Model, own: Array, distances: Array, is_own: Array, way: Array, origin: Array
+) -> Ray:
+    """Return the ray along `own` if it `is_own`, or else along the axes by these `distances`.
+
+    Along the axes, the first trial moves no entry by more than its size. The limit goes by the
+    entries that lead the ray, since the size of one that started near zero says nothing.
+    """
+    scales, diagonal = model.site.scales, model.newton.diagonal
+    lasting, vector = scales.lasting_sizes(), jnp.where(is_own, own, model.axes.move(distances))
+    spans, curvature = vector * scales.sizes / lasting, jnp.sum(distances**2)
+    longest = trees.reciprocal(jnp.max(abs(spans)))
+    least = scales.cost_of(scales.epsilons * scales.sizes, diagonal)
+    length = jnp.sqrt(2 * EXPECTED_RISE * CLEAR_CHANGE * (model.noise + least) / curvature)
+    length = jnp.where(is_own, jnp.where(way > 0, 1, BEHIND), jnp.fmin(length, longest))
+    travel = abs(trees.dot(spans, (scales.x - origin) / lasting)) / trees.dot(spans, spans)
+    is_plateau = is_own & jnp.all(model.newton.concave == 0)
+    weights = jnp.sqrt(diagonal) * abs(vector)
+    reach = jnp.sum(weights**2 * trees.reciprocal(abs(spans))) / jnp.sum(weights**2)
+    limit = jnp.where(is_plateau, 1, FURTHEST * jnp.fmax(reach, longest)) / length
+    predicted = jnp.where(is_own, 0, curvature * length**2 / 2)
+    return Ray(length * vector, limit, travel / length, predicted)
+
+
+def _noise_of_move(model: Model, straight: Array, bend: Array) -> Array:
+    """Return the noise in the change that a trial makes to the value.
+
+    Rounding puts an entry off by no more than its move, so a large parameter that stays still hides
+    nothing. The move also adds terms of sum H_ii move_i^2. Along a valley they cancel, but their
+    rounding does not. It is taken to be the same share of them as at the point itself.
+    """
+    site, scales = model.site, model.site.scales
+    move, own = scales.sizes * abs(straight + bend), model.rounding_cost / rounding.VALUE_ULPS
+    share = jnp.sqrt(jnp.fmin(site.eps, site.eps**2 * site.noise.value / own))
+    errors = jnp.minimum(move, scales.spacing()) + site.eps * move
+    errors += share * scales.sizes * abs(straight)
+    cost = finite_or_zero(scales.cost_of(errors, model.newton.diagonal))
+    # A scan that is made although D is visible comes after steps that all failed to gain it.
+    missed = finite_or_zero(model.newton.decrease)
+    return site.noise.value + rounding.VALUE_ULPS * cost + missed * (missed > model.noise)
+
+
+def _agreed_change(change: Array, by_slopes: Array, noise: Array) -> Array:
+    """Return the change in value along the axes, as far as the values and the slopes agree on it.
+
+    They are scanned so closely that the measured `change` may be all rounding. So it counts only as
+    far as the trapezoid rule's `by_slopes` bears it out. If the slopes rise and the value does not,
+    the trial may lie beyond a dip, and inf makes the scan look closer.
+    """
+    agreed = jnp.where(by_slopes < 0, jnp.minimum(change, 0), jnp.clip(change, 0, by_slopes))
+    is_past_dip = by_slopes > noise * jnp.where(change < -noise, 1, CLEAR_CHANGE)
+    return jnp.where(is_past_dip & (change <= noise), jnp.inf, agreed)
+
+
 def find_lower_point(
-    objective: Objective, state: State, model: LocalModel, axes: Array, may_scan: Array
+    objective: Objective, state: State, model: Model, is_doubted: Array, may_scan: Array
 ) -> Escape:
-    """Scan off a saddle or a plateau if it `may_scan`, and then along the non-zero `axes`.
+    """Scan off a saddle or a plateau if it `may_scan`, and then along the axes that are in doubt.
 
     The scans stop at the first lower value.
     """
     assert state.stopping is not None
-    scales, newton, noise = model.scales, model.newton, model.noise
-    here, x, is_saddle = state.point, scales.x, jnp.any(newton.concave != 0)
-    has_moved, lasting_sizes = x != state.stopping.origin, scales.lasting_sizes()
-    vector = jnp.where(may_scan, _off_saddle_or_plateau(state, model), 0)
-    limit = jnp.where(is_saddle, jnp.inf, jnp.ones_like(noise))
-    zero = jnp.zeros_like(noise)
-    own = Ray(vector, zero + BEHIND, limit, zero, zero, jnp.asarray(False))
-    rays = _joined(Ray(*(part[None] for part in own)), _along_axes(state, model, axes))
-    is_resolved = walls.is_resolved(axes, newton.diagonal, rounding.value_epsilon(here))
+    here, site, newton, axes = state.point, model.site, model.newton, model.axes
+    x, sizes, origin = site.scales.x, site.scales.sizes, state.stopping.origin
+    # Off a plateau, each unused entry goes back towards its start, or towards zero if it never
+    # moved. It stops short of zero itself, where symmetry can hide a slope.
+    back = jnp.where(x != origin, origin - x, jnp.where(x == 0, sizes, (NARROW - 1) * x)) / sizes
+    own = jnp.where(newton.concave.any(), newton.concave, jnp.where(newton.is_unused, back, 0))
+    # Each axis brings terms of about the same size to a ray, however flat it is.
+    shares = (2 + scatter(0, axes.terms)) * trees.reciprocal(jnp.sqrt(axes.terms))
+    index = jnp.arange(len(shares))
+    after_own = jnp.where(is_doubted.any(), ALONG_AXES, DONE).astype(jnp.int32)
 
-    def probe(ray: Ray, scan: Scan, index: Array) -> tuple[Reading, Point, Any]:
-        """Make the scan's next trial. If the ray is an axis, `index` is its row in `axes`."""
-        straight = jnp.where(scan.is_moved, scan.distance * ray.vector, 0)
+    def make_trial(now: _Progress) -> _Progress:
+        scan, is_own, way = now.scan, now.stage < ALONG_AXES, 1 - 2 * (now.stage % 2)
+        is_soft, is_next = now.is_left & axes.is_soft, index == jnp.argmax(now.is_left)
+        is_firm = now.is_left & (is_next | (jnp.sum(now.is_left) > SWEEP_LIMIT))
+        is_on_ray = jnp.where(is_soft.any(), is_soft, is_firm) & ~is_own
+        distances = jnp.where(is_on_ray, way * shares, 0)
+        ray = _ray(model, way * own, distances, is_own, way, origin)
+        straight = jnp.where(scan.is_frozen, 0, scan.distance * ray.vector)
         bend = scan.distance**2 * scan.path.bend
-        there, aux = objective.evaluate(unflatten(x + straight + bend, here.params))
-        step, slopes = flatten(there.params) - x, flatten(there.grad)
-        change = (there.value - here.value).astype(noise.dtype)
-        trial_noise = scales.noise_of_move(state, straight + bend, newton.decrease, newton.diagonal)
-        trial_noise += ray.hidden_noise
+        there, aux = objective.evaluate(unflatten(x + sizes * (straight + bend), here.params))
+        step, grad = (flatten(there.params) - x) / sizes, sizes * flatten(there.grad)
+        change = (there.value - here.value).astype(x.dtype)
+        noise = CLEAR_CHANGE * _noise_of_move(model, straight, bend)
 
-        others = jnp.where(ray.is_axis, axes * scales.sizes[None], 0)
-        climb = walls.measure(others, index, straight, slopes - flatten(here.grad), lasting_sizes)
         # This is the trapezoid rule along the parabola through the trial.
-        by_slopes = trees.dot(step - bend, flatten(here.grad)) + trees.dot(step + bend, slopes)
-        by_slopes /= 2
-        largest_change = jnp.maximum(abs(change), abs(by_slopes)) + trial_noise
-        climb = climb.on_walls(is_resolved, largest_change, scan.path.slopes)
-        by_slopes -= 2 * climb.height()  # what remains is the floor's part
+        by_slopes = jnp.sum((step - bend) * site.grad + (step + bend) * grad) / 2
+        slopes = axes.along(grad - site.grad)
+        # An axis that predicts more than the rise is flat at the point, and so is no wall. But the
+        # floor's fall may cancel the rise, so one that was a wall at this distance stays one.
+        rise = jnp.maximum(abs(change), abs(by_slopes)) + noise
+        is_wall = (slopes**2 / 2 <= OVERSTATED * rise) | (scan.path.slopes != 0)
+        walls = jnp.where(is_wall & axes.is_curved & ~is_on_ray, slopes, 0)
+        by_slopes -= jnp.sum(walls**2)  # what remains is the floor's part
 
-        has_changed = abs(change) > CLEAR_CHANGE * trial_noise
-        change = jnp.where(ray.is_axis, _agreed_change(change, by_slopes, trial_noise), change)
+        has_changed = abs(change) > noise
+        change = jnp.where(is_own, change, _agreed_change(change, by_slopes, noise))
         change = jnp.where(jnp.isfinite(by_slopes) | (change > 0), change, jnp.nan)
-        if objective.feasible is not None:  # a bound counts as a rise
-            rise = jnp.where(ray.is_axis, EXPECTED_RISE * trial_noise, jnp.inf)
-            change = jnp.where(jnp.all(step == 0), rise, change)
-        is_live = (flatten(there.smooth_gradient()) != 0) | has_moved | ~newton.is_unused
-        is_disputed = has_changed & (abs(change) <= trial_noise)
-        return Reading(change, trial_noise, is_disputed, is_live, climb), there, aux
+        if objective.feasible is not None:  # a bound counts as the rise that was expected
+            is_blocked = jnp.all(step == 0) & jnp.any(x + sizes * straight != x)
+            change = jnp.where(is_blocked, EXPECTED_RISE * noise, change)
+        has_slope = flatten(there.smooth_gradient()) != 0
+        reading = Reading(
+            change=change,
+            noise=noise,
+            is_disputed=has_changed & (abs(change) <= noise),
+            is_far=site.eps * site.scales.cost_of(sizes * bend, newton.diagonal) > noise,
+            is_live=has_slope | (x != origin) | ~newton.is_unused,
+            walls=walls,
+            descent=-axes.move(walls),
+        )
+        after = scans.after_trial(ray, scan, reading, site.eps, axes.units is None)
 
-    def is_endless(ray: Ray, scan: Scan) -> Array:
-        rose_ahead = scan.higher < jnp.inf
-        is_suspect = (rose_ahead & scan.has_slope) | jnp.any(has_moved & newton.is_unused)
-        is_open = ~(scan.rose_behind & rose_ahead) & (is_suspect | newton.is_unused.all())
-        return is_open & ~is_saddle & ~ray.is_axis
+        # One axis at least has its share of the rise, so each ray leaves fewer for the next.
+        parts = jnp.maximum(distances * slopes, 0)
+        is_rising = ~(CLEAR_CHANGE * parts < jnp.sum(parts) / jnp.sum(is_on_ray))
+        is_rising = jnp.where(scan.rise > 0, now.is_rising, is_rising)
+        is_done = is_on_ray & after.is_over & (is_rising | (after.rise == 0))
+        is_left = now.is_left & ~is_done
+        turns = after.is_over & (is_own | ~is_left.any())
+        stage = jnp.where(now.stage + 1 == ALONG_AXES, after_own, now.stage + 1)
+        rise = jnp.where(after.is_lost & (after.rise == 0), LOST, after.rise)
+        result = Escape(
+            after.found,
+            there,
+            aux,
+            jnp.minimum(now.result.rises, jnp.where(is_done, rise, jnp.inf)),
+            now.result.num_rises + (is_own & after.is_over & (after.rise > 0)),
+            now.result.has_slope | is_own & has_slope,
+            now.result.num_evals + 1,
+        )
+        stage = jnp.where(after.found, DONE, jnp.where(turns, stage, now.stage))
+        scan = trees.where(after.is_over, blank, after)
+        return _Progress(stage, jnp.where(turns, is_doubted, is_left), is_rising, scan, result)
 
-    def next_ray(is_left: Array) -> Ray:
-        return Ray(*(part[jnp.argmax(is_left)] for part in rays))
-
-    # One loop makes the trials of all the rays. With a loop for each ray, the lanes of a batch
-    # would wait for the longest scan of every ray in turn.
-    def make_trial(now: tuple[Array, Scan, Escape]) -> tuple[Array, Scan, Escape]:
-        is_left, scan, out = now
-        ray = next_ray(is_left)
-        reading, point, aux = probe(ray, scan, (jnp.argmax(is_left) - 1) % len(axes))
-        scan = scans.after_trial(ray, scan, reading)
-        has_ended = scans.has_ended(ray, scan)
-        is_current = jnp.arange(len(is_left)) == jnp.argmax(is_left)
-        is_left &= ~(is_current & has_ended) & ~scan.found
-        endless = out.is_endless | has_ended & is_endless(ray, scan)
-        out = Escape(scan.found, point, aux, endless, out.num_evals + 1)
-        return is_left, trees.where(has_ended, scans.begin(next_ray(is_left), len(axes)), scan), out
-
-    no, is_wanted = jnp.asarray(False), jnp.any(abs(rays.vector) > 0, axis=1)
-    nothing = Escape(no, here, state.aux, no, jnp.int32(0))
-    first = is_wanted, scans.begin(next_ray(is_wanted), len(axes)), nothing
-    return trees.while_loop(lambda now: now[0].any(), make_trial, first)[2]
+    blank, none, zero = scans.begin(x, axes.terms), jnp.zeros_like(is_doubted), jnp.int32(0)
+    nothing = Escape(
+        zero > 0, here, state.aux, shares + jnp.inf, zero, jnp.zeros_like(x, bool), zero
+    )
+    stage = jnp.where(may_scan & jnp.any(own != 0), OFF_SADDLE_OR_PLATEAU, after_own)
+    first = _Progress(stage, is_doubted, none, blank, nothing)
+    return packing.packed_loop(lambda now: now.stage < DONE, make_trial, first).result

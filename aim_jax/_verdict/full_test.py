@@ -1,45 +1,64 @@
 """The full stopping test, for the points that the certificate leaves undecided.
 
-It measures the curvature (`local_model`), compares the result with earlier tests (`progress`), and
-tries to refute that the point is a minimum (`refutation`). Whatever refutes it is also a way down,
-so the problem goes on from there.
+It measures the noise (`noise`) and the curvature (`dense` or `iterative`), compares the result with
+earlier tests (`progress`), and tries to refute that the point is a minimum (`refutation`). Whatever
+refutes it is also a way down, so the problem goes on from there.
 """
+
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.curvature import SWEEP_LIMIT, Edges, finite_or_zero
+from aim_jax._base.flat import flatten, flatten_weights, unflatten
 from aim_jax._descent import stalls
 from aim_jax._descent.method import Method
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import TESTING, State, first_status, takes_measured_hessian
 from aim_jax._results.status import Status
-from aim_jax._step import linesearch
-from aim_jax._step.direction import Memory
-from aim_jax._verdict import local_model, progress, refutation
-from aim_jax._verdict.local_model import LocalModel
+from aim_jax._step import linesearch, rounding
+from aim_jax._verdict import dense, iterative, noise, progress, refutation
+from aim_jax._verdict.measures import scales_at
+from aim_jax._verdict.model import Model, Site
 from aim_jax._verdict.progress import LENIENT_AFTER, MAX_WITHOUT_PROGRESS
 
 
-def _next_search(
-    method: Method, state: State, model: LocalModel, is_start: Array
-) -> tuple[Array, Memory]:
-    """Return the step to search along next, and the term's memory with the measured curvature."""
+def _measure_model(objective: Objective, state: State, is_lenient: Array) -> Model:
+    """Measure the noise and the curvature at the current point."""
+    here, scales, edges, gaps = state.point, scales_at(state), None, None
+    sizes, eps = scales.sizes, rounding.value_epsilon(here)
+    if (box := objective.feasible) is not None:
+        parts = here.smooth_grad, *box.slopes(here.params)
+        edges = Edges(*(sizes * flatten(part) for part in parts))
+        down, up = (flatten_weights(x, here.params) / sizes for x in box.gaps(here.params))
+        gaps = down, up
+    product = objective.finite_products(here.params, sizes, scales.lasting_sizes())
+    grad = sizes * flatten(here.grad)
+    site = Site(product, grad, noise.measure(objective, here, scales), scales, edges, gaps, eps)
+    is_small = len(grad) <= SWEEP_LIMIT
+    newton, axes = dense.measure(site) if is_small else iterative.measure(site, is_lenient)
+    step, cost = finite_or_zero(sizes * newton.step), scales.rounding_cost(newton.diagonal)
+    return Model(site, newton, axes, step, cost, site.noise.value + cost)
+
+
+def _next_search(method: Method, state: State, model: Model, may_go_on: Array) -> Any:
+    """Return the step to search along next, the term's memory, and whether the step is Newton's.
+
+    With an indefinite H, a Newton step could leap to another basin. So a descent that `may_go_on`,
+    and still expects more than the noise, is then left undisturbed.
+    """
+    newton, sizes, memory = model.newton, model.site.scales.sizes, state.memory
+    expected = state.search.step_size * trees.dot(state.point.grad, state.direction) / 2
+    is_descending = (expected > model.noise) & (state.monitor.stall_score < stalls.NEGLIGIBLE_COST)
+    is_newton = ~(may_go_on & is_descending & newton.concave.any())
+    if takes_measured_hessian(method, state.direction, memory):
+        assert newton.inverse is not None
+        inverse = sizes[:, None] * newton.inverse * sizes[None]
+        memory = memory._replace(term=inverse, is_stale=jnp.zeros_like(is_newton))
     unchanged = -flatten(state.direction), state.memory
-    newton, sizes = model.newton, model.scales.sizes
-    if not takes_measured_hessian(method, state.direction, state.memory):
-        return jnp.where(newton.is_unknown, unchanged[0], model.step), state.memory
-    assert newton.inverse is not None and newton.inverse_diagonal is not None
-    # Far from a minimum, a Newton step with an indefinite H could reach another basin.
-    uses_diagonal = is_start & jnp.any(newton.concave != 0)
-    inverse = jnp.where(uses_diagonal, jnp.diag(newton.inverse_diagonal), newton.inverse)
-    scaled_gradient = sizes * newton.inverse_diagonal * (sizes * flatten(state.point.grad))
-    memory = state.memory._replace(
-        term=sizes[:, None] * inverse * sizes[None], is_stale=jnp.zeros_like(is_start)
-    )
-    step = jnp.where(uses_diagonal, -scaled_gradient, model.step)
-    return trees.where(newton.is_unknown, unchanged, (step, memory))
+    return trees.where(is_newton, (model.step, memory), unchanged), is_newton
 
 
 def examine(method: Method, objective: Objective, state: State) -> State:
@@ -50,9 +69,9 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     assert state.stopping is not None
     objective = objective.by_jacobian(state.point.params)
     is_lenient = state.stopping.tests_without_progress >= LENIENT_AFTER
-    model = local_model.measure(objective, state, is_lenient)
+    model = _measure_model(objective, state, is_lenient)
     stopping, is_running_off = progress.record_test(state, state.stopping, model)
-    stopping, is_futile = progress.check_futility(objective, state, stopping, model.scales)
+    stopping, is_futile = progress.check_futility(objective, state, stopping, model.site.scales)
 
     stretch = jnp.zeros_like(model.noise)
     if objective.feasible is not None:
@@ -62,25 +81,28 @@ def examine(method: Method, objective: Objective, state: State) -> State:
         jumps = is_running_off & (stopping.tests_without_progress > LENIENT_AFTER)
         jumps &= step_to_edge < jnp.inf
         stretch, is_running_off = jnp.where(jumps, step_to_edge, stretch), is_running_off & ~jumps
-    found = refutation.try_to_refute(
-        objective, state, stopping, model, stretch, is_lenient, is_running_off
-    )
-    is_start = (state.stopping.last_test < 0) & (state.num_steps == 0)
-    step, memory = _next_search(method, state, model, is_start)
+    found = refutation.try_to_refute(objective, state, stopping, model, stretch, is_running_off)
+    # A fit's descent knows only J'J, and crawls along a valley without the Newton steps.
+    may_go_on = (stopping.tests_without_progress == 0) & (objective.squares is None)
+    (step, memory), is_newton = _next_search(method, state, model, may_go_on)
 
     moves = found.is_better & (state.num_steps < method.max_steps)
     point, aux = trees.where(moves, (found.point, found.aux), (state.point, state.aux))
-    # An escape or a jump leads to new ground, of which the earlier tests say nothing.
-    starts_afresh = found.has_escaped | moves & (stretch > 0)
-    count = jnp.where(starts_afresh, 0, stopping.tests_without_progress)
-    stopping = stopping._replace(tests_without_progress=count)
+    # An escape leads to new ground, of which the earlier tests say nothing.
+    is_new = found.has_escaped & progress.is_lowest_yet(state, point, stopping, model)
+    best = jnp.where(is_new, point.value.astype(model.noise.dtype), stopping.best_value)
+    count = jnp.where(is_new, 0, stopping.tests_without_progress)
+    # The test's own evaluations are no sign that the descent is futile.
+    spent, last = noise.NUM_SAMPLES + found.num_evals, stopping.checkpoint
+    stopping = stopping._replace(checkpoint=last._replace(num_evals=last.num_evals + spent))
+    stopping = stopping._replace(tests_without_progress=count, best_value=best, is_newton=is_newton)
     num_steps = state.num_steps + moves.astype(jnp.int32)
     gives_up = count >= MAX_WITHOUT_PROGRESS
     grad_norm = trees.norm(point.grad)
     has_diverged = moves & stalls.has_diverged(state.monitor, point, grad_norm)
     status = first_status(
         (found.is_minimum, Status.CONVERGED),
-        (has_diverged | (gives_up & is_running_off & ~found.jacobian_disagrees), Status.DIVERGED),
+        (has_diverged | (gives_up & is_running_off), Status.DIVERGED),
         (gives_up | is_futile | found.is_undecidable, Status.STALLED),
         (num_steps >= method.max_steps, Status.MAX_STEPS),
         (moves, TESTING),
@@ -96,6 +118,6 @@ def examine(method: Method, objective: Objective, state: State) -> State:
         stopping=stopping,
         status=status,
         num_steps=num_steps,
-        num_evals=state.num_evals + found.num_evals,
-        num_hvps=state.num_hvps + model.newton.num_products + 1,
+        num_evals=state.num_evals + spent,
+        num_hvps=state.num_hvps + model.newton.num_products,
     )

@@ -51,7 +51,7 @@ class Krylov(Term):
             root = jnp.where((adapted > 0) & ~trajectory.restart, adapted, root_norm)
         else:
             root = jnp.sqrt(jnp.asarray(self.lipschitz).astype(root_norm.dtype))
-        direction, num_hvps, _ = conjugate_gradients(
+        direction, num_hvps, *_ = conjugate_gradients(
             trajectory._hessian().operator(), vector, root * root_norm, self.rtol, self.max_degree
         )
         return Proposal(direction, KrylovState(root, trees.norm(direction)), num_hvps)

@@ -175,3 +175,44 @@ POLES = {
 def test_a_pole_is_no_minimum(name, x64_off):
     found = solve(POLES[name], np.random.default_rng(0).uniform(1.2, 2, (20, 2)), in_axes=0)
     assert not found.converged.any() and np.all(found.value < -10)
+
+
+@pytest.mark.slow
+def test_no_offset_or_start_hides_a_shoulder_whose_terms_cancel(dtype):
+    fun = lambda x, offset: jnp.sinh(x) - x + x**4 / 4 + offset
+    starts, offsets = np.meshgrid(np.linspace(0.02, 0.2, 50), [0.0, 1])
+    found = solve(fun, starts.ravel(), (offsets.ravel(),), in_axes=0)
+    assert np.all(found.params < -0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_rotated", [False, True])
+def test_a_shoulder_in_a_bent_valley_among_many_unknowns(is_rotated, x64_off):
+    rng, weights = np.random.default_rng(0), np.geomspace(1, 30, 99)
+    basis = np.linalg.qr(rng.normal(size=(101, 101)))[0] if is_rotated else np.eye(101)
+
+    def fun(x, basis, *shape):
+        return valley((basis @ x)[:2], *shape) + jnp.sum(weights * ((basis @ x)[2:] - 2) ** 2)
+
+    for place in PLACES[2:]:
+        starts = np.c_[STARTS[:8] @ rotation(place[1]) + place[0], rng.normal(size=(8, 99))]
+        args = basis, np.array([3.0, -4, 0, 0, 0]), *map(float, place), 1.0
+        found = solve(fun, starts @ basis, args, in_axes=(0, None))
+        assert found.converged.all() and np.all(abs(found.value - place[3] + 1) < 1e-3), place
+
+
+@pytest.mark.slow
+def test_a_slow_shoulder_in_a_sharp_bend_is_never_claimed(x64_off):
+    for angle in (0, 0.7):
+        found, reached = along_the_floor(FLOORS["5x^6 - 6x^5"][0], (0, angle, 3, 1), wall=100)
+        assert found.converged.mean() > 0.5 and np.all(abs(reached[found.converged] - 1) < 0.05)
+
+
+@pytest.mark.slow
+def test_the_rise_of_one_flat_axis_does_not_hide_the_fall_of_another(x64_off):
+    def fun(x):
+        u, v, w = np.linalg.qr(np.arange(9.0).reshape(3, 3) ** 0.5)[0] @ (x - 1)
+        return 1e3 * u**4 + 5 * v**6 - 6 * v**5 + w**2
+
+    found = solve(fun, np.random.default_rng(0).uniform(0.5, 1.5, (64, 3)), in_axes=0)
+    assert found.converged.mean() > 0.9 and np.all(found.value[found.converged] < -0.99)

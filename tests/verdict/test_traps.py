@@ -82,7 +82,7 @@ def test_fits_from_zero_match_curve_fit(name):
     assert_close(fit.stderr, errors, rtol=0.01)
 
 
-def test_a_hessian_that_is_nan_ends_soon_and_claims_nothing():
+def test_a_hessian_that_is_nan_everywhere_is_no_stall():
     @jax.custom_jvp
     def slope(x):
         return x
@@ -92,7 +92,7 @@ def test_a_hessian_that_is_nan_ends_soon_and_claims_nothing():
     square.defjvp(lambda x, dx: (x[0] ** 2 / 2, slope(x[0]) * dx[0]))
     got = solve(lambda p: jnp.sum(square(p[0] * jnp.exp(-p[1] * T) - 3 / (1 + T))), np.ones(2))
     best = scipy.optimize.least_squares(lambda p: p[0] * np.exp(-p[1] * T) - 3 / (1 + T), [1, 1])
-    assert got.status == Status.STALLED and got.num_evals < 300
+    assert got.converged and got.num_evals < 300
     assert_close(got.params, best.x, rtol=1e-3)
 
 
