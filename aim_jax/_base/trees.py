@@ -209,7 +209,7 @@ def only_if(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     return while_loop(lambda now: now[0], lambda now: (~now[0], compute()), (wanted, otherwise))[1]
 
 
-def count_loop(count: int, body: Callable[[tuple[Array, Any]], Any], carry: Any) -> Any:
+def count_loop(count: Any, body: Callable[[tuple[Array, Any]], Any], carry: Any) -> Any:
     """Run `body` `count` times, and return the carry. It maps `(k, carry)` to `(k + 1, carry)`."""
     axes = varying_axes(carry)
 

@@ -25,7 +25,7 @@ from aim_jax._verdict.model import Model, Site
 from aim_jax._verdict.progress import LENIENT_AFTER, MAX_WITHOUT_PROGRESS
 
 
-def _measure_model(objective: Objective, state: State, is_lenient: Array) -> Model:
+def _measure_model(objective: Objective, state: State, is_lenient: Array, count: Array) -> Model:
     """Measure the noise and the curvature at the current point."""
     here, scales, edges, gaps = state.point, scales_at(state), None, None
     sizes, eps = scales.sizes, rounding.value_epsilon(here)
@@ -36,7 +36,8 @@ def _measure_model(objective: Objective, state: State, is_lenient: Array) -> Mod
         gaps = down, up
     product = objective.finite_products(here.params, sizes, scales.lasting_sizes())
     grad = sizes * flatten(here.grad)
-    site = Site(product, grad, noise.measure(objective, here, scales), scales, edges, gaps, eps)
+    found = noise.measure(objective, here, scales, count)
+    site = Site(product, grad, found, scales, edges, gaps, eps)
     is_small = len(grad) <= SWEEP_LIMIT
     newton, axes = dense.measure(site) if is_small else iterative.measure(site, is_lenient)
     step, cost = finite_or_zero(sizes * newton.step), scales.rounding_cost(newton.diagonal)
@@ -69,7 +70,17 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     assert state.stopping is not None
     objective = objective.by_jacobian(state.point.params)
     is_lenient = state.stopping.tests_without_progress >= LENIENT_AFTER
-    model = _measure_model(objective, state, is_lenient)
+    # A fit that has lost a quarter of its value since the last test is far above its noise. It
+    # needs no samples, but then has no evidence for a claim. Zeros have no rounding to sample.
+    best = state.stopping.best_value
+    is_falling = (state.point.value < (1 - progress.VANISHING) * best) & (best < jnp.inf)
+    is_falling &= (state.stopping.tests_without_progress == 0) & (objective.squares is not None)
+    is_sampled = ~is_falling & flatten(state.point.params).any()
+    num_samples = noise.NUM_SAMPLES * is_sampled.astype(jnp.int32)
+    model = _measure_model(objective, state, is_lenient, num_samples)
+    model = model._replace(
+        newton=model.newton._replace(is_finished=model.newton.is_finished & ~is_falling)
+    )
     stopping, is_running_off = progress.record_test(state, state.stopping, model)
     stopping, is_futile = progress.check_futility(objective, state, stopping, model.site.scales)
 
@@ -93,7 +104,7 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     best = jnp.where(is_new, point.value.astype(model.noise.dtype), stopping.best_value)
     count = jnp.where(is_new, 0, stopping.tests_without_progress)
     # The test's own evaluations are no sign that the descent is futile.
-    spent, last = noise.NUM_SAMPLES + found.num_evals, stopping.checkpoint
+    spent, last = num_samples + found.num_evals, stopping.checkpoint
     stopping = stopping._replace(checkpoint=last._replace(num_evals=last.num_evals + spent))
     stopping = stopping._replace(tests_without_progress=count, best_value=best, is_newton=is_newton)
     num_steps = state.num_steps + moves.astype(jnp.int32)

@@ -66,11 +66,11 @@ class Scales(NamedTuple):
         """Return x + step in the user's units, with zeros for the entries that tend to zero.
 
         Such an entry would never reach its own rounding. It is one that the step cancels, or one
-        that is within a rounding of its first size and has still not settled.
+        that has shrunk to eps^(3/4) of its first size and has still not settled.
         """
         end = x + step
         is_cancelled = abs(end) <= CANCELLED_ULPS * self.epsilons * abs(x)
-        is_fading = (abs(end) <= self.epsilons * self.first_sizes) & (
+        is_fading = (abs(end) <= self.epsilons**0.75 * self.first_sizes) & (
             abs(step) > MAX_DRIFT * abs(x)
         )
         return jnp.where(is_cancelled | is_fading, 0, end)

@@ -45,7 +45,7 @@ def scatter(count: Array | int, like: Array) -> Array:
     return jnp.cos(GOLDEN_ANGLE * index * (jnp.asarray(count).astype(like.dtype) + 1))
 
 
-def measure(objective: Objective, here: Point, scales: Scales) -> Noise:
+def measure(objective: Objective, here: Point, scales: Scales, num_samples: Array) -> Noise:
     """Return the noise at `here`. A sample that is not finite counts for nothing."""
     box, grad = objective.feasible, flatten(here.smooth_gradient())
 
@@ -62,7 +62,7 @@ def measure(objective: Objective, here: Point, scales: Scales) -> Noise:
         return count + 1, Noise(jnp.maximum(now.value, error), now.changes.at[count].set(change))
 
     blank = Noise(jnp.zeros_like(grad, shape=()), jnp.stack([jnp.zeros_like(grad)] * NUM_SAMPLES))
-    found = trees.count_loop(NUM_SAMPLES, sample, blank)
+    found = trees.count_loop(num_samples, sample, blank)
     own = rounding.VALUE_ULPS * rounding.value_epsilon(here) * abs(here.value).astype(grad.dtype)
     least = rounding.UNDERFLOW_TERMS * float(jnp.finfo(grad.dtype).tiny)
     return found._replace(value=own + least + MARGIN * found.value)

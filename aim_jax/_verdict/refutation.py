@@ -73,9 +73,6 @@ def try_to_refute(
     may_claim = is_negligible & (stretch == 0) & newton.is_finished
     is_short = jnp.all(abs(step) <= scales.epsilons**0.25 * scales.lasting_sizes())
     is_lenient = state.stopping.tests_without_progress >= progress.LENIENT_AFTER
-    # The rounding of one large parameter must not excuse a gain that the others could still make.
-    is_spent = model.axes.excess(model.axes.slopes) ** 2 / 2 <= model.site.noise.value
-    is_lenient &= is_spent | jnp.all(abs(newton.step) <= scales.epsilons**0.4)
     # At an inflection point, the slope may be all rounding, so that the steps never settle. The
     # last test before giving up therefore looks beyond the point too.
     is_last = (stopping.tests_without_progress >= progress.MAX_WITHOUT_PROGRESS) & ~is_running_off
@@ -85,9 +82,10 @@ def try_to_refute(
     def judge(there: Point, drift: Array) -> Judgement:
         line = measure(start, there, jnp.ones_like(drift), "relaxed")
         has_not_risen = line.is_finite & (line.drop >= -model.noise)
-        is_level = is_lenient & ~progress.is_lowest_yet(state, there, stopping, model)
+        is_lower = progress.is_lowest_yet(state, there, stopping, model)
+        is_level = is_lenient & ~is_lower
         is_settled = may_claim & (_has_converged(model, here, drift) & has_not_risen | is_level)
-        is_safe = is_negligible & ((drift <= MAX_MISS) | ~(line.ratio > OVERSHOOT))
+        is_safe = is_negligible & ((drift <= MAX_MISS) | is_lower | ~(line.ratio > OVERSHOOT))
         is_better = has_not_risen & ((stretch > 0) | is_safe | lands_on_zero & (line.drop > 0))
         is_better &= jnp.any(flatten(there.params) != scales.x)
         return Judgement(is_better, is_settled, is_settled | is_last & is_short)

@@ -91,7 +91,7 @@ def run(objective: Objective, state: State, model: Model, end: Array, judge: Jud
             is_confirmed=now.is_confirmed & (is_as_predicted | ~is_probed),
             has_effect=now.has_effect | is_kick & is_unused & (abs(grad) > 0),
             extremes=jnp.fmax(now.extremes, jnp.stack([-rise, rise])),
-            num_evals=now.num_evals + 1,
+            num_evals=now.num_evals + jnp.any(flatten(params) != x).astype(jnp.int32),
         )
 
     def is_wanted(now: tuple[Array, Survey]) -> Array:
