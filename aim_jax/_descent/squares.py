@@ -243,9 +243,9 @@ class Squares:
         slopes = abs(matvec(found.directions, units * flatten(grad)))
         noise = eps * jnp.sqrt(found.uncancelled()) * jnp.sqrt(2 * value)
         floor = found.floor(eps)
-        slopes = jnp.where(
-            slopes > SLOPE_ULPS * noise, slopes / jnp.sqrt(found.curvatures + floor), 0
-        )
+        # Only along a symmetry is a slope expected to be noise. Elsewhere, it may hide a gain.
+        counts = (found.curvatures > floor) | (slopes > SLOPE_ULPS * noise)
+        slopes = jnp.where(counts, slopes / jnp.sqrt(found.curvatures + floor), 0)
         return jnp.sum(slopes**2) / 2, jnp.all(found.curvatures >= floor)
 
     def products(self, params: Tree) -> Products:

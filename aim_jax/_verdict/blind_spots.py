@@ -9,7 +9,7 @@ from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import State
 from aim_jax._step import rounding
 from aim_jax._step.trial import Point
-from aim_jax._verdict.escape import LOST, Escape
+from aim_jax._verdict.escape import Escape
 from aim_jax._verdict.measures import DOUBTFUL_ULPS
 from aim_jax._verdict.model import Model
 from aim_jax._verdict.progress import SIGNIFICANT
@@ -21,20 +21,27 @@ EXACT = 4  # an exact fit's value is within this many times the cost of rounding
 SWAMPED = 32  # that cost is a large part of whatever is within this many times of it
 
 
+def _has_offset(model: Model, here: Point) -> Array:
+    """Check whether the noise is that of a constant that cancels, as in 1 - cos x.
+
+    That is more than rounding the parameters makes, but about eps sum H_ii x_i^2.
+    """
+    noise, cost, eps = model.site.noise.value, model.rounding_cost, model.site.eps
+    own = rounding.noise_at_minimum(here.value, eps, cost)
+    return (noise > EXACT * own) & (eps * noise < DOUBTFUL_ULPS * cost)
+
+
 def _has_lost_digits(model: Model, here: Point) -> Array:
-    """Check whether the noise is over 1000 eps |f|, in a value that is not an exact fit's."""
+    """Check whether the noise is over 1000 eps |f|, and not that of an offset or an exact fit."""
     noise, size = model.site.noise.value, abs(here.value).astype(model.noise.dtype)
-    is_exact = size + noise <= EXACT * model.rounding_cost
-    return (
-        noise > DOUBTFUL_ULPS * (model.site.eps * size + jnp.finfo(size.dtype).tiny)
-    ) & ~is_exact
+    is_noisy = noise > DOUBTFUL_ULPS * (model.site.eps * size + jnp.finfo(size.dtype).tiny)
+    return is_noisy & (size + noise > EXACT * model.rounding_cost) & ~_has_offset(model, here)
 
 
 def _may_be_flattened(model: Model, here: Point, is_confirmed: Array) -> Array:
-    """Return which axes rounding may have made level.
+    """Return which axes rounding may have made level. Any may be, if the value has lost its digits.
 
-    It may if the value has lost its digits, unless the axis's own terms explain that noise. And a
-    symmetry is flat among directions that are firm. If a real curvature among the same entries is
+    A symmetry is flat among directions that are firm. If a real curvature among the same entries is
     faint, as in a polynomial of calendar years, the curvatures fall by steps, and the last has only
     sunk out of sight. That is harmless only if its slope's noise could hide no gain.
     """
@@ -43,8 +50,7 @@ def _may_be_flattened(model: Model, here: Point, is_confirmed: Array) -> Array:
         return is_lost
     is_entangled = matvec(axes.shares, is_confirmed & (DOUBTFUL_ULPS * eps * axes.terms > 1))
     may_gain = axes.slope_noise**2 > eps**2 * axes.terms * model.noise
-    is_explained = axes.is_soft & (model.site.noise.value * axes.lengths**2 <= eps * axes.terms)
-    return jnp.where(is_entangled > ENTANGLED, is_lost | may_gain, is_lost & ~is_explained)
+    return is_lost | (is_entangled > ENTANGLED) & may_gain
 
 
 def hides_a_slope(
@@ -57,16 +63,17 @@ def hides_a_slope(
     """
     axes, rises, squares, scatter = model.axes, lower.rises, objective.squares, objective.scatter
     has_slope = abs(axes.slopes) > axes.slope_noise
-    is_level = (rises <= 0) | ~axes.is_curved & (rises < STEEP)
+    # A rise far below what H predicts comes from far away, and says nothing of the point.
+    is_level = rises < jnp.where(axes.is_curved, 1 / STEEP, STEEP)
     is_hidden = is_level & (has_slope | _may_be_flattened(model, here, seen.is_confirmed))
     # Any point lies a little off a valley's floor. If the valley bends, that shows as curvature
     # along it, which hides what the slope would gain over a parameter's size.
     is_bent = (abs(axes.slopes) > axes.lengths * model.noise) & (rises < STEEP)
     # Down a valley with no end, large parameters cancel until their rounding outgrows the fall.
     cost, size = model.rounding_cost, abs(here.value)
-    is_coarse = (cost > EXACT * model.site.eps * size) & (2 * SWAMPED * cost > model.noise)
-    is_swamped = is_coarse & (rises == LOST) & (size > EXACT * cost)
-    is_swamped |= (here.value < -model.site.noise.value) & (size < SWAMPED * cost)
+    is_coarse = (cost > EXACT * model.site.eps * size) & ~_has_offset(model, here)
+    is_swamped = is_coarse & is_level & (rises != 0) & (size > EXACT * cost)
+    is_swamped |= (here.value < 0) & (size < SWAMPED * cost)
     # Beside a pole or in a funnel's neck, the rounding of the parameters sets an axis's slope.
     is_unresolved = (rises < 1 / STEEP) & (SWAMPED * axes.slope_noise**2 > model.noise)
     is_hidden |= jnp.where(axes.is_soft, is_bent | is_swamped, is_unresolved)
@@ -77,7 +84,7 @@ def hides_a_slope(
     wanted, unknown = jnp.any(axes.is_soft & (rises < jnp.inf)), (0 * model.noise, jnp.array(False))
     gain, is_resolved = trees.only_if(wanted, lambda: squares.predicted_gain(*at), unknown)
     gains = gain > model.noise + SIGNIFICANT * scatter(abs(here.value))
-    return gains | jnp.any(is_hidden & ~(is_resolved & axes.is_soft))
+    return gains | jnp.any(is_hidden & ~(is_resolved & axes.is_soft & ~is_swamped))
 
 
 def is_undecidable(

@@ -3,9 +3,10 @@
 There are three such places: a saddle, a plateau, and an axis whose curvature was not confirmed.
 That may be a symmetry, a minimum such as that of x^4, or an inflection point such as that of x^3.
 
-The soft axes share one ray. If it stays level, they are all flat. If it rises, those that made the
-rise are done, and the rest share the next ray, since it may have hidden their fall. A firm axis
-may be another's wall, so it has a ray of its own, unless there are too many.
+The soft axes share one ray. If it stays level, they are all flat. If it rises, it may have hidden a
+fall. The axis that made most of the rise is then done, and is mixed into the rest so that they have
+no slope there. A firm axis may be another's wall, so it has a ray of its own, unless there are too
+many.
 """
 
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import packing, trees
-from aim_jax._base.curvature import SWEEP_LIMIT, finite_or_zero
+from aim_jax._base.curvature import SWEEP_LIMIT, combine_rows, finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
+from aim_jax._base.products import matvec
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import State
 from aim_jax._step import rounding
@@ -49,7 +51,8 @@ class Escape(NamedTuple):
 class _Progress(NamedTuple):
     stage: Array
     is_left: Array  # the axes that are still to be scanned this way
-    is_rising: Array  # those that made the rise of this ray
+    mix: Array  # each row of the axes, as the combination of them that a ray takes in its place
+    at_rise: Array  # the slope along each where this ray rose
     scan: Scan
     result: Escape
 
@@ -124,7 +127,7 @@ def find_lower_point(
     own = jnp.where(newton.concave.any(), newton.concave, jnp.where(newton.is_unused, back, 0))
     # Each axis brings terms of about the same size to a ray, however flat it is.
     shares = (2 + scatter(0, axes.terms)) * trees.reciprocal(jnp.sqrt(axes.terms))
-    index = jnp.arange(len(shares))
+    index, rank = jnp.arange(len(shares)), len(axes.rows)
     after_own = jnp.where(is_doubted.any(), ALONG_AXES, DONE).astype(jnp.int32)
 
     def make_trial(now: _Progress) -> _Progress:
@@ -133,7 +136,8 @@ def find_lower_point(
         is_firm = now.is_left & (is_next | (jnp.sum(now.is_left) > SWEEP_LIMIT))
         is_on_ray = jnp.where(is_soft.any(), is_soft, is_firm) & ~is_own
         distances = jnp.where(is_on_ray, way * shares, 0)
-        ray = _ray(model, way * own, distances, is_own, way, origin)
+        mixed = distances.at[:rank].set(combine_rows(distances[:rank], now.mix))
+        ray = _ray(model, way * own, mixed, is_own, way, origin)
         straight = jnp.where(scan.is_frozen, 0, scan.distance * ray.vector)
         bend = scan.distance**2 * scan.path.bend
         there, aux = objective.evaluate(unflatten(x + sizes * (straight + bend), here.params))
@@ -169,10 +173,15 @@ def find_lower_point(
         )
         after = scans.after_trial(ray, scan, reading, site.eps, axes.units is None)
 
-        # One axis at least has its share of the rise, so each ray leaves fewer for the next.
-        parts = jnp.maximum(distances * slopes, 0)
-        is_rising = ~(CLEAR_CHANGE * parts < jnp.sum(parts) / jnp.sum(is_on_ray))
-        is_rising = jnp.where(scan.rise > 0, now.is_rising, is_rising)
+        slopes = slopes.at[:rank].set(matvec(now.mix, slopes[:rank]))
+        at_rise = jnp.where(scan.rise > 0, now.at_rise, jnp.where(is_on_ray, slopes, 0))
+        parts = finite_or_zero(distances * at_rise)
+        is_pivot = index == jnp.argmax(jnp.where(is_on_ray, parts, -jnp.inf))
+        is_large = CLEAR_CHANGE * parts >= jnp.sum(parts) / jnp.sum(is_on_ray)
+        is_rising = is_pivot | is_large & ~axes.is_soft
+        ratios = finite_or_zero(at_rise / jnp.sum(jnp.where(is_pivot, at_rise, 0)))
+        ratios = jnp.where(after.is_over, ratios, 0)
+        mix = now.mix - ratios[:rank, None] * combine_rows(is_pivot[:rank], now.mix)[None]
         is_done = is_on_ray & after.is_over & (is_rising | (after.rise == 0))
         is_left = now.is_left & ~is_done
         turns = after.is_over & (is_own | ~is_left.any())
@@ -189,12 +198,13 @@ def find_lower_point(
         )
         stage = jnp.where(after.found, DONE, jnp.where(turns, stage, now.stage))
         scan = trees.where(after.is_over, blank, after)
-        return _Progress(stage, jnp.where(turns, is_doubted, is_left), is_rising, scan, result)
+        is_left, mix = trees.where(turns, (is_doubted, unmixed), (is_left, mix))
+        return _Progress(stage, is_left, mix, at_rise, scan, result)
 
-    blank, none, zero = scans.begin(x, axes.terms), jnp.zeros_like(is_doubted), jnp.int32(0)
+    blank, unmixed, zero = scans.begin(x, axes.terms), jnp.eye(rank, dtype=x.dtype), jnp.int32(0)
     nothing = Escape(
         zero > 0, here, state.aux, shares + jnp.inf, zero, jnp.zeros_like(x, bool), zero
     )
     stage = jnp.where(may_scan & jnp.any(own != 0), OFF_SADDLE_OR_PLATEAU, after_own)
-    first = _Progress(stage, is_doubted, none, blank, nothing)
+    first = _Progress(stage, is_doubted, unmixed, 0 * shares, blank, nothing)
     return packing.packed_loop(lambda now: now.stage < DONE, make_trial, first).result
