@@ -130,8 +130,24 @@ def noisy_images(rng: Any, size: int) -> Family:
     return Family(_smoothed_variation, seen.reshape(len(seen), -1), (seen,), 1e-2)
 
 
+def _infidelity(angles: Any, target: Any) -> Any:
+    def turn(state: Any, pair: Any) -> Any:
+        cos, sin = jnp.cos(pair[0]), jnp.sin(pair[0])
+        state = jnp.stack([cos * state[0] - sin * state[1], sin * state[0] + cos * state[1]])
+        return state * jnp.exp(1j * pair[1] * jnp.array([1, -1])), None
+
+    state = jax.lax.scan(turn, jnp.array([1 + 0j, 0]), angles.reshape(-1, 2))[0]
+    overlap = state @ (target[:2] + 1j * target[2:])
+    return 1 - (overlap.real**2 + overlap.imag**2) / (target @ target)
+
+
+def qubit_pulses(rng: Any, size: int) -> Family:
+    return Family(_infidelity, rng.normal(size=(size, 12)), (rng.normal(size=(size, 4)),), 1e-4)
+
+
 FAMILIES = {
     "a redundant arm, with limits": redundant_arms,
+    "pulses on a qubit": qubit_pulses,
     "13 atoms, from random places": random_clusters,
     "13 atoms, rattled": rattled_icosahedra,
     "a factorization": factorizations,

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from benchmarks.defaults.developed import distances
 from benchmarks.defaults.judging import Family
@@ -31,19 +32,20 @@ def mixtures(rng: Any, size: int) -> Family:
     return Family(_mixture_nll, starts, (samples,), 1e-2)
 
 
-def _infidelity(angles: Any, target: Any) -> Any:
-    def turn(state: Any, pair: Any) -> Any:
-        cos, sin = jnp.cos(pair[0]), jnp.sin(pair[0])
-        state = jnp.stack([cos * state[0] - sin * state[1], sin * state[0] + cos * state[1]])
-        return state * jnp.exp(1j * pair[1] * jnp.array([1, -1])), None
-
-    state = jax.lax.scan(turn, jnp.array([1 + 0j, 0]), angles.reshape(-1, 2))[0]
-    overlap = state @ (target[:2] + 1j * target[2:])
-    return 1 - (overlap.real**2 + overlap.imag**2) / (target @ target)
+def _misfit_of_views(p: Any, before: Any, after: Any) -> Any:
+    w, axis = jnp.split(p[:4] / jnp.linalg.norm(p[:4]), [1])
+    twice = 2 * jnp.cross(axis, before)
+    turned = before + w * twice + jnp.cross(axis, twice)
+    return jnp.sum(jnp.log1p(jnp.sum((turned + p[4:] - after) ** 2, axis=1) / 25))
 
 
-def qubit_pulses(rng: Any, size: int) -> Family:
-    return Family(_infidelity, rng.normal(size=(size, 12)), (rng.normal(size=(size, 4)),), 1e-4)
+def registrations(rng: Any, size: int) -> Family:
+    """A quaternion and a shift align two scans in millimetres, of which a tenth are outliers."""
+    before = rng.normal(0, 100, (size, 80, 3))
+    turns = scipy.linalg.expm(np.cross(np.eye(3), rng.normal(0, 0.2, (size, 1, 3))))
+    scatter = np.where(rng.uniform(size=(size, 80, 1)) < 0.1, 100, 1)
+    after = before @ turns + rng.normal(0, 20, (size, 1, 3)) + rng.normal(0, scatter, before.shape)
+    return Family(_misfit_of_views, np.tile(np.eye(7)[0], (size, 1)), (before, after), 1e-2)
 
 
 def _coulomb_energy(x: Any) -> Any:
@@ -113,8 +115,8 @@ def tournaments(rng: Any, size: int) -> Family:
 
 FAMILIES = {
     "a Rayleigh quotient": lowest_modes,
+    "aligning two scans": registrations,
     "a Gaussian mixture": mixtures,
-    "pulses on a qubit": qubit_pulses,
     "12 charges on a sphere": charges_on_a_sphere,
     "deconvolving counts, with bounds": deconvolutions,
     "placing 50 sensors": sensor_networks,

@@ -102,7 +102,8 @@ def test_a_parameter_that_starts_near_zero_does_not_hide_a_fall(dtype):
 
 
 def test_a_valley_with_no_end_is_not_claimed_once_rounding_hides_it(x64_off):
-    assert not along_the_floor([-1, 0, 0, 0], PLACES[3])[0].converged.any()
+    starts = np.random.default_rng(0).uniform([-2, -1], [-0.2, 1], (500, 2)) @ rotation(0.4) + 2
+    assert not along_the_floor([-1, 0, 0, 0], PLACES[3], starts=starts)[0].converged.any()
 
 
 @pytest.mark.slow
@@ -209,11 +210,10 @@ def test_a_slow_shoulder_in_a_sharp_bend_is_never_claimed(x64_off):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="rounding decides whether some starts are claimed at the shoulder")
 def test_the_rise_of_one_flat_axis_does_not_hide_the_fall_of_another(x64_off):
     def fun(x):
         u, v, w = np.linalg.qr(np.arange(9.0).reshape(3, 3) ** 0.5)[0] @ (x - 1)
         return 1e3 * u**4 + 5 * v**6 - 6 * v**5 + w**2
 
-    found = solve(fun, np.random.default_rng(0).uniform(0.5, 1.5, (64, 3)), in_axes=0)
+    found = solve(fun, np.random.default_rng(0).uniform(0.5, 1.5, (500, 3)), in_axes=0)
     assert found.converged.mean() > 0.9 and np.all(found.value[found.converged] < -0.99)

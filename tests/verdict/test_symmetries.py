@@ -77,6 +77,14 @@ def test_no_offset_changes_the_verdict_on_a_symmetry():
     assert_close(jax.vmap(fun, (0, None))(found.params, 0), least, rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [12, 120])
+def test_spare_freedom_at_a_zero_that_comes_from_cancellation_has_converged(size):
+    family = developed.qubit_pulses(rng(0), 20)
+    found = solved(family._replace(starts=rng(1).normal(size=(20, size))))
+    assert found.converged.all() and np.all(abs(found.value) < 1e-4)
+
+
 def strain_energy(u):
     stretch = jnp.diag(1 + u[:3]).at[0, 1].set(u[3]).at[0, 2].set(u[4]).at[1, 2].set(u[5])
     strain = jnp.log(jnp.linalg.eigvalsh(stretch.T @ stretch)) / 2

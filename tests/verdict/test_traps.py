@@ -153,8 +153,8 @@ def test_beales_valleys_have_no_minimum():
     beale = lambda x: sum(
         (k - x[0] + x[0] * x[1] ** n) ** 2 for n, k in enumerate((1.5, 2.25, 2.625), 1)
     )
-    got = solve(beale, np.random.default_rng(0).uniform(-4.5, 4.5, (60, 2)), in_axes=0)
-    assert 10 < got.converged.sum() < 50 and np.all(got.value[got.converged] < 1e-9)
+    got = solve(beale, np.random.default_rng(0).uniform(-4.5, 4.5, (600, 2)), in_axes=0)
+    assert 100 < got.converged.sum() < 500 and np.all(got.value[got.converged] < 1e-9)
 
 
 @pytest.mark.slow
