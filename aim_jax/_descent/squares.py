@@ -235,18 +235,26 @@ class Squares:
         value = self.loss.value(at.residuals, at.scale)
         return Point(params, value, unflatten(grad, trees.widen(params))), at.aux
 
-    def predicted_gain(self, params: Tree, grad: Tree, is_held: Array, eps: float) -> Any:
-        """Return g.(J'J)^-1 g / 2, and whether J resolves every direction."""
+    def predicted_gain(
+        self, params: Tree, grad: Tree, is_held: Array, eps: float, noise_of: Callable[..., Array]
+    ) -> tuple[Array, Array]:
+        """Return g.(J'J)^-1 g / 2, and the gain that the `noise_of` each slope could hide.
+
+        That is inf if J does not resolve some direction.
+        """
         at, sizes = self.linearize(params), self.sizes()
         units, found = at.conjugates(sizes, self.weights(at, False), is_held, eps)
         value = abs(self.loss.value(at.residuals, at.scale)).astype(sizes.dtype)
         slopes = abs(matvec(found.directions, units * flatten(grad)))
         noise = eps * jnp.sqrt(found.uncancelled()) * jnp.sqrt(2 * value)
         floor = found.floor(eps)
+        is_resolved = found.curvatures >= floor
         # Only along a symmetry is a slope expected to be noise. Elsewhere, it may hide a gain.
         counts = (found.curvatures > floor) | (slopes > SLOPE_ULPS * noise)
         slopes = jnp.where(counts, slopes / jnp.sqrt(found.curvatures + floor), 0)
-        return jnp.sum(slopes**2) / 2, jnp.all(found.curvatures >= floor)
+        doubts = jax.vmap(noise_of)(found.directions * units) ** 2
+        doubts = jnp.where(is_resolved, doubts * trees.reciprocal(found.curvatures), jnp.inf)
+        return jnp.sum(slopes**2) / 2, jnp.sum(doubts) / 2
 
     def products(self, params: Tree) -> Products:
         """Return the products with J that a step needs when J'J is too large to form."""

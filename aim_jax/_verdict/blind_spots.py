@@ -34,8 +34,10 @@ def _has_offset(model: Model, here: Point) -> Array:
 def _has_lost_digits(model: Model, here: Point) -> Array:
     """Check whether the noise is over 1000 eps |f|, and not that of an offset or an exact fit."""
     noise, size = model.site.noise.value, abs(here.value).astype(model.noise.dtype)
+    cost = model.rounding_cost
     is_noisy = noise > DOUBTFUL_ULPS * (model.site.eps * size + jnp.finfo(size.dtype).tiny)
-    return is_noisy & (size + noise > EXACT * model.rounding_cost) & ~_has_offset(model, here)
+    is_exact = (size <= EXACT * cost) & (noise <= EXACT * rounding.noise_at_minimum(here.value, model.site.eps, cost))
+    return is_noisy & ~is_exact & ~_has_offset(model, here)
 
 
 def _may_be_flattened(model: Model, here: Point, is_confirmed: Array) -> Array:
@@ -80,11 +82,13 @@ def hides_a_slope(
     is_hidden &= rises < jnp.inf
     if squares is None or scatter is None or not squares.has_cheap_jacobian(here.params):
         return is_hidden.any()
-    at = objective.inside(here.params), here.grad, model.newton.diagonal == 0, model.site.eps
-    wanted, unknown = jnp.any(axes.is_soft & (rises < jnp.inf)), (0 * model.noise, jnp.array(False))
-    gain, is_resolved = trees.only_if(wanted, lambda: squares.predicted_gain(*at), unknown)
-    gains = gain > model.noise + SIGNIFICANT * scatter(abs(here.value))
-    return gains | jnp.any(is_hidden & ~(is_resolved & axes.is_soft & ~is_swamped))
+    site, inside = model.site, objective.inside(here.params)
+    at = inside, here.grad, model.newton.diagonal == 0, site.eps
+    noise_of = lambda direction: site.noise.of_slope(direction / site.scales.sizes)
+    wanted, unknown = jnp.any(axes.is_soft & (rises < jnp.inf)), (0 * cost, cost + jnp.inf)
+    gain, doubt = trees.only_if(wanted, lambda: squares.predicted_gain(*at, noise_of), unknown)
+    least = model.noise + SIGNIFICANT * scatter(size)
+    return (gain > least) | jnp.any(is_hidden & ~(axes.is_soft & (doubt <= least + SWAMPED * cost)))
 
 
 def is_undecidable(
