@@ -24,20 +24,19 @@ SWAMPED = 32  # that cost is a large part of whatever is within this many times 
 def _has_offset(model: Model, here: Point) -> Array:
     """Check whether the noise is that of a constant that cancels, as in 1 - cos x.
 
-    That is more than rounding the parameters makes, but about eps sum H_ii x_i^2.
+    That is about eps sum H_ii x_i^2. Unless the fit is exact, it is also more than rounding the
+    parameters makes.
     """
     noise, cost, eps = model.site.noise.value, model.rounding_cost, model.site.eps
-    own = rounding.noise_at_minimum(here.value, eps, cost)
-    return (noise > EXACT * own) & (eps * noise < DOUBTFUL_ULPS * cost)
+    is_beyond = noise > EXACT * rounding.noise_at_minimum(here.value, eps, cost)
+    return (is_beyond | (abs(here.value) <= EXACT * cost)) & (eps * noise < DOUBTFUL_ULPS * cost)
 
 
 def _has_lost_digits(model: Model, here: Point) -> Array:
-    """Check whether the noise is over 1000 eps |f|, and not that of an offset or an exact fit."""
+    """Check whether the noise is over 1000 eps |f|, and not that of an offset."""
     noise, size = model.site.noise.value, abs(here.value).astype(model.noise.dtype)
-    cost = model.rounding_cost
     is_noisy = noise > DOUBTFUL_ULPS * (model.site.eps * size + jnp.finfo(size.dtype).tiny)
-    is_exact = (size <= EXACT * cost) & (noise <= EXACT * rounding.noise_at_minimum(here.value, model.site.eps, cost))
-    return is_noisy & ~is_exact & ~_has_offset(model, here)
+    return is_noisy & ~_has_offset(model, here)
 
 
 def _may_be_flattened(model: Model, here: Point, is_confirmed: Array) -> Array:
@@ -72,9 +71,9 @@ def hides_a_slope(
     # along it, which hides what the slope would gain over a parameter's size.
     is_bent = (abs(axes.slopes) > axes.lengths * model.noise) & (rises < STEEP)
     # Down a valley with no end, large parameters cancel until their rounding outgrows the fall.
-    cost, size = model.rounding_cost, abs(here.value)
-    is_coarse = (cost > EXACT * model.site.eps * size) & ~_has_offset(model, here)
-    is_swamped = is_coarse & is_level & (rises != 0) & (size > EXACT * cost)
+    site, cost, size = model.site, model.rounding_cost, abs(here.value)
+    is_coarse = (cost > EXACT * site.eps * size) & ~_has_offset(model, here)
+    is_swamped = is_coarse & is_level & (rises != 0)
     is_swamped |= (here.value < 0) & (size < SWAMPED * cost)
     # Beside a pole or in a funnel's neck, the rounding of the parameters sets an axis's slope.
     is_unresolved = (rises < 1 / STEEP) & (SWAMPED * axes.slope_noise**2 > model.noise)
@@ -82,11 +81,12 @@ def hides_a_slope(
     is_hidden &= rises < jnp.inf
     if squares is None or scatter is None or not squares.has_cheap_jacobian(here.params):
         return is_hidden.any()
-    site, inside = model.site, objective.inside(here.params)
-    at = inside, here.grad, model.newton.diagonal == 0, site.eps
-    noise_of = lambda direction: site.noise.of_slope(direction / site.scales.sizes)
+    at = objective.inside(here.params), here.grad, model.newton.diagonal == 0, site.eps
+    noise = site.noise._replace(changes=site.noise.changes / site.scales.sizes)
     wanted, unknown = jnp.any(axes.is_soft & (rises < jnp.inf)), (0 * cost, cost + jnp.inf)
-    gain, doubt = trees.only_if(wanted, lambda: squares.predicted_gain(*at, noise_of), unknown)
+    gain, doubt = trees.only_if(
+        wanted, lambda: squares.predicted_gain(*at, noise.of_slope), unknown
+    )
     least = model.noise + SIGNIFICANT * scatter(size)
     return (gain > least) | jnp.any(is_hidden & ~(axes.is_soft & (doubt <= least + SWAMPED * cost)))
 

@@ -140,7 +140,8 @@ def find_lower_point(
         ray = _ray(model, way * own, mixed, is_own, way, origin)
         straight = jnp.where(scan.is_frozen, 0, scan.distance * ray.vector)
         bend = scan.distance**2 * scan.path.bend
-        there, aux = objective.evaluate(unflatten(x + sizes * (straight + bend), here.params))
+        aim = x + sizes * (straight + bend)
+        there, aux = objective.evaluate(unflatten(aim, here.params))
         step, grad = (flatten(there.params) - x) / sizes, sizes * flatten(there.grad)
         change = (there.value - here.value).astype(x.dtype)
         noise = CLEAR_CHANGE * _noise_of_move(model, straight, bend)
@@ -159,8 +160,9 @@ def find_lower_point(
         change = jnp.where(is_own, change, _agreed_change(change, by_slopes, noise))
         change = jnp.where(jnp.isfinite(by_slopes) | (change > 0), change, jnp.nan)
         if objective.feasible is not None:  # a bound counts as the rise that was expected
-            is_blocked = jnp.all(step == 0) & jnp.any(x + sizes * straight != x)
-            change = jnp.where(is_blocked, EXPECTED_RISE * noise, change)
+            is_blocked = (2 * jnp.max(abs(step)) < jnp.max(abs(aim - x) / sizes)) & ~has_changed
+            expected = jnp.maximum(EXPECTED_RISE * noise, ray.predicted * scan.distance**2)
+            change = jnp.where(is_blocked, expected, change)
         has_slope = flatten(there.smooth_gradient()) != 0
         reading = Reading(
             change=change,
