@@ -113,7 +113,7 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     has_diverged = moves & stalls.has_diverged(state.monitor, point, grad_norm)
     status = first_status(
         (found.is_minimum, Status.CONVERGED),
-        (has_diverged | (gives_up & is_running_off), Status.DIVERGED),
+        (has_diverged | (gives_up & is_running_off & found.is_better), Status.DIVERGED),
         (gives_up | is_futile | found.is_undecidable, Status.STALLED),
         (num_steps >= method.max_steps, Status.MAX_STEPS),
         (moves, TESTING),

@@ -9,7 +9,7 @@ from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import EXHAUSTED, Checkpoint, State, StoppingState
 from aim_jax._step import rounding
 from aim_jax._step.trial import Point
-from aim_jax._verdict.measures import Scales
+from aim_jax._verdict.measures import DOUBTFUL_ULPS, Scales
 from aim_jax._verdict.model import Model
 
 LENIENT_AFTER = 2  # after this many tests without progress, a weaker test is enough
@@ -75,6 +75,7 @@ def record_test(state: State, stopping: StoppingState, model: Model) -> tuple[St
     is_outward = _points_outward(model, ulps)
 
     is_running_off = is_outward & ~is_shorter & _has_fading_gain(state, stopping, model)
+    is_running_off &= ulps.max() > DOUBTFUL_ULPS  # a step of a few roundings points anywhere
     is_running_off |= _grows_without_end(model, eps)
     has_progressed = (is_shorter | is_lower) & ~is_running_off | is_first
     is_new_best = is_shorter | (is_lower & ~is_outward) | is_first

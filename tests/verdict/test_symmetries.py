@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from aim_jax import least_squares, maximum_likelihood, solve
+from aim_jax import Status, least_squares, maximum_likelihood, solve
 from benchmarks.defaults import developed, judging
 from tests.helpers import assert_close
 from tests.verdict.test_convergence import through_scipy
@@ -83,6 +83,16 @@ def test_spare_freedom_at_a_zero_that_comes_from_cancellation_has_converged(size
     family = developed.qubit_pulses(rng(0), 20)
     found = solved(family._replace(starts=rng(1).normal(size=(20, size))))
     assert found.converged.all() and np.all(abs(found.value) < 1e-4)
+
+
+@pytest.mark.slow
+def test_steps_that_are_only_rounding_are_no_divergence():
+    """More, Garbow and Hillstrom's linear function of rank 1, whose value loses five digits."""
+    with jax.enable_x64(True):
+        design = np.outer(np.arange(1, 401), np.arange(1.0, 201))
+        found = solve(lambda x: jnp.sum((design @ x - 1) ** 2), np.ones(200))
+        assert found.status in (Status.CONVERGED, Status.STALLED)
+        assert_close(found.value, 400 * 399 / (2 * 801), rtol=1e-9)
 
 
 def strain_energy(u):

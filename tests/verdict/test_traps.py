@@ -142,18 +142,22 @@ def test_rates_that_have_merged_are_seldom_claimed(x64_off):
         return 2 * best.cost < 0.98 * np.sum(residuals(answer, y[k], np) ** 2)
 
     claimed = np.flatnonzero(fits.converged)
-    false = np.array(list(filter(is_false, claimed)), int)
     assert is_merged.sum() > 15 and len(claimed) > 180
-    # Rounding decides which fits these are. Each must say by its errors that it is undetermined.
-    assert len(false) < 0.05 * len(claimed)
+    # Rounding decides which fits are false. Each must say by its errors that it is undetermined.
+    false = np.array(list(filter(is_false, claimed)), int)
+    assert len(false) < 0.015 * len(claimed)
     assert np.all(np.any(fits.stderr[false] > 5 * abs(fits.params[false]), axis=1))
 
 
-def test_beales_valleys_have_no_minimum():
-    beale = lambda x: sum(
-        (k - x[0] + x[0] * x[1] ** n) ** 2 for n, k in enumerate((1.5, 2.25, 2.625), 1)
-    )
-    got = solve(beale, np.random.default_rng(0).uniform(-4.5, 4.5, (600, 2)), in_axes=0)
+def beale(x):
+    return jnp.stack([k - x[0] + x[0] * x[1] ** n for n, k in enumerate((1.5, 2.25, 2.625), 1)])
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("is_fit", [False, True])
+def test_beales_valleys_have_no_minimum(is_fit, dtype):
+    function, fun = (least_squares, beale) if is_fit else (solve, lambda x: beale(x) @ beale(x))
+    got = function(fun, np.random.default_rng(0).uniform(-4.5, 4.5, (600, 2)), in_axes=0)
     assert 100 < got.converged.sum() < 500 and np.all(got.value[got.converged] < 1e-9)
 
 
