@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.factors import soft_share
 from aim_jax._base.products import matvec
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.state import State
@@ -109,6 +110,7 @@ def is_undecidable(
     is_on_plateau = is_suspect & ~is_least & (~is_enclosed | _has_lost_digits(model, here))
     is_lost = rounding.has_underflowed(here, state.monitor.peak_value + model.newton.diagonal.sum())
     # At a kink, the slope varies from float to float by far more than rounding could explain.
-    jumps = model.site.eps**0.75 * model.axes.slope_noise > model.axes.lengths * model.noise
-    is_kinked = jnp.any(jumps & model.axes.is_soft & ~seen.is_confirmed)
+    axes, eps = model.axes, model.site.eps
+    jumps = eps**0.75 * axes.slope_noise > axes.lengths * model.noise
+    is_kinked = jnp.any(jumps & (soft_share(eps) * axes.terms > 1) & ~seen.is_confirmed)
     return is_kinked | is_on_plateau | is_lost

@@ -128,6 +128,8 @@ def find_lower_point(
     # Each axis brings terms of about the same size to a ray, however flat it is.
     shares = (2 + scatter(0, axes.terms)) * trees.reciprocal(jnp.sqrt(axes.terms))
     index, rank = jnp.arange(len(shares)), len(axes.rows)
+    # Among coordinates, the softest direction overlaps any ray, and would only undo its move.
+    may_be_wall = axes.is_curved & (index >= (0 if axes.units is None else rank))
     after_own = jnp.where(is_doubted.any(), ALONG_AXES, DONE).astype(jnp.int32)
 
     def make_trial(now: _Progress) -> _Progress:
@@ -153,7 +155,7 @@ def find_lower_point(
         # floor's fall may cancel the rise, so one that was a wall at this distance stays one.
         rise = jnp.maximum(abs(change), abs(by_slopes)) + noise
         is_wall = (slopes**2 / 2 <= OVERSTATED * rise) | (scan.path.slopes != 0)
-        walls = jnp.where(is_wall & axes.is_curved & ~is_on_ray, slopes, 0)
+        walls = jnp.where(is_wall & may_be_wall & ~is_on_ray, slopes, 0)
         by_slopes -= jnp.sum(walls**2)  # what remains is the floor's part
 
         has_changed = abs(change) > noise

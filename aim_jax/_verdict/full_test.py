@@ -111,9 +111,11 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     gives_up = count >= MAX_WITHOUT_PROGRESS
     grad_norm = trees.norm(point.grad)
     has_diverged = moves & stalls.has_diverged(state.monitor, point, grad_norm)
+    # A step that promised no gain, and was then refused, is only noise.
+    is_running_off &= found.is_better | (model.newton.decrease > model.noise)
     status = first_status(
         (found.is_minimum, Status.CONVERGED),
-        (has_diverged | (gives_up & is_running_off & found.is_better), Status.DIVERGED),
+        (has_diverged | (gives_up & is_running_off), Status.DIVERGED),
         (gives_up | is_futile | found.is_undecidable, Status.STALLED),
         (num_steps >= method.max_steps, Status.MAX_STEPS),
         (moves, TESTING),

@@ -95,6 +95,14 @@ def test_steps_that_are_only_rounding_are_no_divergence():
         assert_close(found.value, 400 * 399 / (2 * 801), rtol=1e-9)
 
 
+@pytest.mark.slow
+def test_over_100_unknowns_with_no_curvature_at_the_answer_converge(dtype):
+    best = np.arange(1.0, 201)
+    found = solve(lambda x: jnp.sum((x - best) ** 4), np.full(200, 2.0))
+    assert found.converged and found.num_evals < 5000
+    assert_close(found.params, best, rtol=1e-3)
+
+
 def strain_energy(u):
     stretch = jnp.diag(1 + u[:3]).at[0, 1].set(u[3]).at[0, 2].set(u[4]).at[1, 2].set(u[5])
     strain = jnp.log(jnp.linalg.eigvalsh(stretch.T @ stretch)) / 2
