@@ -58,8 +58,13 @@ def _for_scipy(function: Callable[..., Any], dtype: Any) -> Callable[..., Any]:
 
 
 def ours(family: Family) -> Answers:
-    found = aim_jax.solve(family.fun, family.starts, family.args, bounds=family.bounds, in_axes=0)
-    return Answers(found.params, found.converged, found.num_evals + found.num_hvps)
+    """Solve a family as one batch, and a lone problem by a plain call."""
+    is_batch = len(family.starts) > 1
+    start, *args = (family.starts, *family.args) if is_batch else next(family.rows())
+    options = {"bounds": family.bounds, "in_axes": 0 if is_batch else None}
+    found = aim_jax.solve(family.fun, start, tuple(args), **options)
+    work = found.num_evals + found.num_hvps
+    return Answers(np.atleast_2d(found.params), np.atleast_1d(found.converged), work)
 
 
 def lbfgsb(family: Family) -> Answers:
