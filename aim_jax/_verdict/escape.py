@@ -23,6 +23,7 @@ from aim_jax._descent.state import State
 from aim_jax._step import rounding
 from aim_jax._step.trial import Point
 from aim_jax._verdict import scans
+from aim_jax._verdict.measures import FINAL_ULPS
 from aim_jax._verdict.model import Model
 from aim_jax._verdict.noise import scatter
 from aim_jax._verdict.scans import CLEAR_CHANGE, NARROW, Ray, Reading, Scan
@@ -161,10 +162,9 @@ def find_lower_point(
         has_changed = abs(change) > noise
         change = jnp.where(is_own, change, _agreed_change(change, by_slopes, noise))
         change = jnp.where(jnp.isfinite(by_slopes) | (change > 0), change, jnp.nan)
-        if objective.feasible is not None:  # a bound counts as the rise that was expected
-            is_blocked = (2 * jnp.max(abs(step)) < jnp.max(abs(aim - x) / sizes)) & ~has_changed
-            expected = jnp.maximum(EXPECTED_RISE * noise, ray.predicted * scan.distance**2)
-            change = jnp.where(is_blocked, expected, change)
+        if objective.feasible is not None:  # a bound this close counts as the expected rise
+            least = jnp.minimum(jnp.max(abs(aim - x) / sizes) / 2, FINAL_ULPS * site.eps)
+            change = jnp.where(jnp.max(abs(step)) < least, EXPECTED_RISE * noise, change)
         has_slope = flatten(there.smooth_gradient()) != 0
         reading = Reading(
             change=change,
