@@ -57,8 +57,8 @@ def _may_be_flattened(model: Model, here: Point, is_confirmed: Array) -> Array:
 
 def hides_a_slope(
     objective: Objective, model: Model, here: Point, seen: Survey, lower: Escape
-) -> Array:
-    """Check whether the scan of some axis may have missed a fall.
+) -> tuple[Array, Array]:
+    """Check whether some scan may have missed a fall, and whether a Jacobian cannot tell either.
 
     In a fit, the Jacobian has the last word on soft axes wherever it can tell, since it resolves
     twice the digits that H does, and no bend spoils it.
@@ -81,7 +81,7 @@ def hides_a_slope(
     is_hidden |= jnp.where(axes.is_soft, is_bent | is_swamped, is_unresolved)
     is_hidden &= rises < jnp.inf
     if squares is None or scatter is None or not squares.has_cheap_jacobian(here.params):
-        return is_hidden.any()
+        return is_hidden.any(), jnp.asarray(False)
     at = objective.inside(here.params), here.grad, model.newton.diagonal == 0, site.eps
     noise = site.noise._replace(changes=site.noise.changes / site.scales.sizes)
     wanted, unknown = jnp.any(axes.is_soft & (rises < jnp.inf)), (0 * cost, cost + jnp.inf)
@@ -89,7 +89,9 @@ def hides_a_slope(
         wanted, lambda: squares.predicted_gain(*at, noise.of_slope), unknown
     )
     least = model.noise + SIGNIFICANT * scatter(size)
-    return (gain > least) | jnp.any(is_hidden & ~(axes.is_soft & (doubt <= least + SWAMPED * cost)))
+    is_resolved = doubt <= least + SWAMPED * cost
+    is_hidden = (gain > least) | jnp.any(is_hidden & ~(axes.is_soft & is_resolved))
+    return is_hidden, is_hidden & ~is_resolved
 
 
 def is_undecidable(

@@ -95,7 +95,10 @@ def try_to_refute(
     lower = escape.find_lower_point(objective, state, model, is_doubted, may_claim)
     stands = seen.judgement.is_settled & ~lower.found
     is_undecidable = stands & blind_spots.is_undecidable(objective, state, model, seen, lower)
-    stands &= ~blind_spots.hides_a_slope(objective, model, here, seen, lower)
+    is_hidden, is_blind = blind_spots.hides_a_slope(objective, model, here, seen, lower)
+    # A fit's next tests would repeat these scans, once its steps have stopped gaining anything.
+    is_undecidable |= stands & is_blind & is_lenient & ~is_running_off
+    stands &= ~is_hidden
     point, aux = trees.where(lower.found, (lower.point, lower.aux), (seen.end, seen.aux))
     is_better, num_evals = lower.found | seen.judgement.is_better, seen.num_evals + lower.num_evals
     is_minimum = stands & ~is_undecidable
