@@ -16,7 +16,7 @@ from aim_jax._base import internals, prefixes
 from aim_jax._base.checks import check_call, import_extra
 from aim_jax._call import coordinates
 from aim_jax._descent.method import DEFAULT_MAX_STEPS
-from aim_jax._run.schedule import SIZE_STEP
+from aim_jax._run.schedule import SMALL_BATCH
 
 __all__ = ["fit_curves"]
 
@@ -55,7 +55,9 @@ class _Block:
             A few curves are repeated, so that a small chunk needs no program of its own.
             """
             flat = np.broadcast_to(x, (*lead, *own)).reshape(-1, *own)
-            return np.resize(flat, (SIZE_STEP + 1, *own)) if 0 < len(flat) <= SIZE_STEP else flat
+            return (
+                np.resize(flat, (SMALL_BATCH + 1, *own)) if 0 < len(flat) <= SMALL_BATCH else flat
+            )
 
         if np.ndim(sigma) > self.rank:
             sigma = rows(sigma, *shape)

@@ -13,7 +13,7 @@ import optimistix
 from jax import lax
 
 import aim_jax
-from aim_jax._run.threads import available_cores
+from aim_jax._cpu import cores
 from benchmarks import peers
 from benchmarks.measure import Timing, geometric_mean, print_table, race
 from benchmarks.workloads import BATCHES, GTOL, Workload
@@ -66,7 +66,7 @@ def _peers(workload: Workload) -> dict[str, Any]:
 
 def on_threads(contestant: Any) -> Callable[[], Any]:
     """The same peer, with its batch split over as many threads as we use."""
-    count, (batch,) = available_cores(), contestant.args
+    count, (batch,) = cores.available(), contestant.args
     parts = [jax.tree.map(lambda x, k=k: x[k::count], batch) for k in range(count)]
 
     def run() -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from aim_jax._base import prefixes
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.precision import where_needed
 from aim_jax._descent import iteration
 from aim_jax._descent.method import DEFAULT_MAX_STEPS, MAX_COUNT, Method, checked_method
 from aim_jax._descent.objective import Objective
@@ -124,7 +125,7 @@ _ask = jax.jit(iteration.ask)
 def _tell(method: Method, feasible: Feasible | None, state: State, smooth: Point) -> State:
     objective = Objective(_refuse, ForwardMode(False), feasible)
     trial = smooth if feasible is None else feasible.point(smooth)
-    return iteration.tell(method, objective, state, trial, None, None)
+    return where_needed(lambda: iteration.tell(method, objective, state, trial, None, None))
 
 
 def _notify(callback: Callable[..., Any], result: Any) -> bool:

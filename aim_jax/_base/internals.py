@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import operator
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -26,12 +27,24 @@ LINEAR = {CALL, "dot_general", "dynamic_slice", "iota", "reduce_sum", "split"}
 LAPACK = "cholesky", "triangular_solve", "lu", "qr", "geqrf", "eig", "svd", "schur", "tridiagonal"
 CALLBACKS = "pure_callback", "io_callback", "debug_"
 LIBRARIES = *LAPACK, "fft", "conv_", "bcoo", "bcsr", "ffi_call"
-UNFUSED = *CALLBACKS, *LIBRARIES, "gather", "scatter", "sort", "top_k"
+UNFUSED = *CALLBACKS, *LIBRARIES, "sort", "top_k"
 ELEMENTWISE = frozenset(
     """abs add and asinh atan cbrt complex conj convert_element_type cos div eq erf erfc exp expm1
     floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
     real reduce_precision rsqrt select_n shift_left sign sin sinh sqrt square sub tanh
     """.split()  # noqa: SIM905
+)
+# Each of these settings has a context of the same name, which holds for one thread alone.
+THREAD_SETTINGS = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "debug_nans",
+    "debug_infs",
+    "disable_jit",
+    "log_compiles",
 )
 
 
@@ -48,14 +61,16 @@ def settings() -> Hashable:
     return _marker.trace().jaxpr
 
 
-def with_current_settings(function: Callable[[], Any]) -> Callable[[], Any]:
+def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap `function` so that another thread runs it under this thread's JAX settings."""
-    x64, device, logs = CONFIG.jax_enable_x64, CONFIG.jax_default_device, CONFIG.jax_log_compiles
+    values = {name: getattr(CONFIG, f"jax_{name}") for name in THREAD_SETTINGS}
 
-    def run() -> Any:
-        guard = own_transfers()
-        with jax.enable_x64(x64), jax.default_device(device), jax.log_compiles(logs), guard:
-            return function()
+    def run(*args: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for name, value in values.items():
+                stack.enter_context(getattr(jax, name)(value))
+            stack.enter_context(own_transfers())
+            return function(*args)
 
     return run
 
@@ -119,3 +134,36 @@ def inner_jaxprs(eqn: Any) -> Iterator[Any]:
     for value in jax.tree.leaves(eqn.params):
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             yield getattr(value, "jaxpr", value)
+
+
+def with_settings_changed(jaxpr: Any, change: Callable[[str, Any], Any]) -> Any:
+    """Return the jaxpr with `change(name, value)` for each setting of an equation, at any depth.
+
+    Nothing is traced again. A jaxpr in which nothing changes is returned itself.
+    """
+    known: dict[int, Any] = {}  # so that a jaxpr with several callers is still lowered once
+
+    def of_equation(eqn: Any) -> Any:
+        params = {name: of_value(change(name, value)) for name, value in eqn.params.items()}
+        is_same = all(params[name] is value for name, value in eqn.params.items())
+        return eqn if is_same else eqn.replace(params=params)
+
+    def of_jaxpr(old: Any) -> Any:
+        if not isinstance(old, core.Jaxpr):  # it is closed, in a JAX that tells the two apart
+            inner = of_value(old.jaxpr)
+            return old if inner is old.jaxpr else old.replace(jaxpr=inner)
+        eqns = list(map(of_equation, old.eqns))
+        return old if all(map(operator.is_, eqns, old.eqns)) else old.replace(eqns=eqns)
+
+    def of_value(value: Any) -> Any:
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            if id(value) not in known:
+                known[id(value)] = of_jaxpr(value)
+            return known[id(value)]
+        if not isinstance(value, tuple):
+            return value
+        parts = list(map(of_value, value))
+        is_same = all(map(operator.is_, parts, value))
+        return value if is_same else getattr(value, "_make", tuple)(parts)
+
+    return of_value(jaxpr)

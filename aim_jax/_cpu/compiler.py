@@ -60,10 +60,8 @@ def options(is_descent_alone: bool = False) -> dict[str, Any]:
     The older kernel emitters, which jax 0.11 dropped, compile in half the time. But their kernels
     for a term's matrices are a third slower, which matters if the program `is_descent_alone`.
     """
-    found: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if jax.__version_info__ < (0, 11) and not is_descent_alone:
-        found["xla_cpu_use_fusion_emitters"] = False
-    return found
+    has_older_emitters = jax.__version_info__ < (0, 11) and not is_descent_alone
+    return {"xla_cpu_use_fusion_emitters": False} if has_older_emitters else {}
 
 
 def _whole_sums(cost: jaxprs.Cost) -> dict[str, Any]:
@@ -90,3 +88,11 @@ def options_for_one(cost: jaxprs.Cost, has_few_unknowns: bool, is_long: bool) ->
     if has_few_unknowns and cost.operations <= TINY_OPERATIONS:
         return options() | {"xla_backend_optimization_level": 0}
     return options() if is_long else {}
+
+
+def compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    """Return the compiled program. XLA may drop any option, so one that it refuses is left out."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile()

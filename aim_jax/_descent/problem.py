@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
-from aim_jax._base.flat import flatten, flatten_weights, num_reals, unflatten
+from aim_jax._base.flat import flatten, flatten_weights, num_reals
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.layout import Layout
 from aim_jax._base.leaves import Skeleton
 from aim_jax._base.products import ProductForms
 from aim_jax._base.trees import Tree
@@ -90,24 +91,18 @@ class Problem:
     forward_mode: ForwardMode
     lane_bytes: int = 0  # the memory that one evaluation's intermediate arrays take
     factor: Array | None = None  # the factor on the residuals, if they are rescaled
-    # Each leaf of the parameters costs a dozen kernels, so small ones descend as one vector.
-    shapes: Tree = None  # the parameters' shapes, if they do
+    layout: Layout = Layout()  # the form in which the parameters descend
     pinned: Callable[[list[Any]], Any] | None = None  # where the residuals ignore the parameters
     is_reversible: bool = True  # False if its gradient has to be built from forward mode
     forms: ProductForms = ProductForms()
 
     def x0(self, inputs: list[Any]) -> Tree:
         """Return the start, in the form that the iteration uses."""
-        given = self.structure.unflatten(inputs[: self.structure.num_leaves])
-        return given if self.shapes is None else flatten(given)
-
-    def outer(self, params: Tree) -> Tree:
-        """Return the iteration's parameters in the user's structure."""
-        return params if self.shapes is None else unflatten(params, self.shapes)
+        return self.layout.join(self.structure.unflatten(inputs[: self.structure.num_leaves]))
 
     def call(self, params: Tree, inputs: list[Any]) -> tuple[Any, Any]:
         """Return the function's output, with any residuals rescaled, and its auxiliary output."""
-        leaves = jax.tree.leaves(self.outer(params))
+        leaves = jax.tree.leaves(self.layout.split(params))
         output, aux = self.function(leaves + inputs[len(leaves) :])
         if self.factor is None:
             return output, aux
@@ -132,7 +127,7 @@ class Problem:
         found = feasible_set(
             sides and list(map(_with_fixed_bounds, sides.fill(inputs), leaves)), leaves
         )
-        return found if found is None or self.shapes is None else found.joined(leaves)
+        return found and found.joined(self.layout, leaves)
 
     def is_fixed(self, inputs: list[Any]) -> Any:
         """Return which flat entries the user has fixed, or False for none."""
@@ -143,7 +138,7 @@ class Problem:
 
     def squares(self, inputs: list[Any]) -> Squares | None:
         def pinned(params: Tree) -> Any:
-            leaves = jax.tree.leaves(self.outer(params))
+            leaves = jax.tree.leaves(self.layout.split(params))
             return self.pinned(leaves + inputs[len(leaves) :]) if self.pinned else False
 
         call, loss = functools.partial(self.call, inputs=inputs), self.form.loss
@@ -183,7 +178,7 @@ class Problem:
 
         def finish(last: state.State) -> Any:
             solution = state.finish(last)
-            solution = solution._replace(params=self.outer(solution.params))
+            solution = solution._replace(params=self.layout.split(solution.params))
             if not self.form.has_errors():
                 return solution
             if not forms_normal_matrix(solution.params):

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import optax
 
 from aim_jax._base import prefixes, trees
+from aim_jax._base.layout import Layout
 from aim_jax._base.trees import Tree
 from aim_jax._step.feasible import Feasible, feasible_set
 from aim_jax._step.trial import Point
@@ -23,7 +25,8 @@ class Constraints(NamedTuple):
     upper: Any = None
     l1: Any = None
 
-    def feasible(self, params: Tree) -> Feasible | None:
+    def feasible(self, params: Tree, layout: Layout) -> Feasible | None:
+        """Return the limits, for the vectors that `layout` makes of the parameters."""
         if all(side is None for side in self):
             return None
         leaves = jax.tree.leaves(params)
@@ -31,7 +34,8 @@ class Constraints(NamedTuple):
         triples = list(zip(*columns, strict=True))
         for name, triple in zip(prefixes.leaf_names(params, "params"), triples, strict=True):
             prefixes.check_values(name, triple)
-        return feasible_set(triples, params)
+        found = feasible_set(triples, params)
+        return found and found.joined(layout, params)
 
 
 def checked_constraints(bounds: Any, l1: Any) -> Constraints:
@@ -68,12 +72,12 @@ def require(**arguments: Any) -> None:
         )
 
 
-def _layout(tree: Tree) -> Any:
+def _outline(tree: Tree) -> Any:
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def check_matching(params: Tree, updates: Tree, grad: Tree) -> None:
-    if not _layout(params) == _layout(updates) == _layout(grad):
+    if not _outline(params) == _outline(updates) == _outline(grad):
         raise ValueError(
             "The updates, params and grad given to AIM differ in structure or shape. "
             "optax.masked, partition, selective_transform and flatten cause this: they reshape "
@@ -94,7 +98,7 @@ def explaining_masks(params: Tree, grad: Tree) -> Iterator[None]:
     except Exception as error:
         nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
         is_masked = any(isinstance(node, optax.MaskedNode) for node in nodes)
-        if not is_masked and (grad is None or _layout(grad) == _layout(params)):
+        if not is_masked and (grad is None or _outline(grad) == _outline(params)):
             raise
         raise ValueError(
             "aim_minibatch needs all the parameters to evaluate value_fn, but optax.masked, "
@@ -128,24 +132,32 @@ def _bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callabl
     return scalar_fn
 
 
-def as_objective(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Point]:
-    """Return a function from parameters to their `Point`, with `extra` passed to `value_fn`."""
+def as_objective(
+    value_fn: Callable[..., Any], extra: dict[str, Any], layout: Layout
+) -> Callable[[Tree], Point]:
+    """Return a function from parameters in this layout to their `Point`.
+
+    `extra` is passed to `value_fn`.
+    """
     evaluate = jax.value_and_grad(_bind_extras(value_fn, extra))
 
     def objective(params: Tree) -> Point:
-        value, grad = evaluate(params)
-        return Point(params, jnp.asarray(value), trees.widen(trees.conj(grad)))
+        value, grad = evaluate(layout.split(params))
+        return Point(params, jnp.asarray(value), trees.widen(trees.conj(layout.join(grad))))
 
     return objective
 
 
-def free_entries(updates: Tree, grad: Tree) -> Callable[[Tree], Tree]:
-    """Return a function that zeroes the entries that an earlier transformation has frozen."""
+def free_entries(updates: Tree, grad: Tree, layout: Layout) -> Callable[[Tree], Tree]:
+    """Return a function that zeroes the entries that an earlier transformation has frozen.
 
-    def mask(leaf: Any, update: Any, gradient: Any) -> Any:
-        if update is gradient:
-            return leaf
-        is_frozen = (update == 0) & ((gradient != 0) | jnp.all(update == 0))
-        return jnp.where(is_frozen, 0, leaf)
+    It takes a tree in this layout.
+    """
+    if all(map(operator.is_, *map(jax.tree.leaves, (updates, grad)))):
+        return lambda tree: tree
 
-    return lambda tree: jax.tree.map(mask, tree, updates, grad)
+    def is_frozen(update: Any, gradient: Any) -> Any:
+        return (update == 0) & ((gradient != 0) | jnp.all(update == 0)) & (update is not gradient)
+
+    frozen = layout.join(jax.tree.map(is_frozen, updates, grad))
+    return lambda tree: jax.tree.map(lambda mask, x: jnp.where(mask, 0, x), frozen, tree)

@@ -9,6 +9,8 @@ import optax
 
 from aim_jax._base import trees
 from aim_jax._base.hessian import ForwardMode, Hessian
+from aim_jax._base.layout import Layout
+from aim_jax._base.precision import where_needed
 from aim_jax._base.trees import Tree
 from aim_jax._optax.arguments import (
     Constraints,
@@ -30,7 +32,7 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
 
     def init(params: Tree) -> ScaleByInertiaState:
         params = as_arrays(params)
-        constraints.feasible(params)  # to refuse a mistake at once
+        constraints.feasible(params, Layout())  # to refuse a mistake at once
         return ScaleByInertiaState(
             jnp.zeros((), jnp.int32),
             trees.round_like(trees.zeros(params), params),
@@ -51,12 +53,33 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
         require(params=params)
         grad = updates if grad is None else grad
         check_matching(params, updates, grad)
-        keep_free = free_entries(updates, grad)
-        params, grad = trees.round_like(trees.widen(params), params), trees.widen(grad)
+        return where_needed(lambda: bend(updates, state, params, grad, value_fn, extra))
 
-        here, vector = Point(params, jnp.zeros(()), grad), trees.widen(updates)
-        before = Point(state.previous_params, here.value, state.previous_grad)
-        if (feasible := constraints.feasible(params)) is not None:
+    def bend(
+        updates: Tree,
+        state: ScaleByInertiaState,
+        params: Tree,
+        grad: Tree,
+        value_fn: Callable[..., Any] | None,
+        extra: dict[str, Any],
+    ) -> tuple[Tree, ScaleByInertiaState]:
+        params = trees.round_like(trees.widen(params), params)
+        types, has_matrix = jax.tree.map(jax.typeof, params), term.keeps_matrix(state.memory.term)
+        layout = Layout(types, has_matrix) if term.ignores_leaves() else Layout()
+        keep_free, feasible = (
+            free_entries(updates, grad, layout),
+            constraints.feasible(params, layout),
+        )
+        kept = jax.tree.map(
+            jnp.copy, (params, trees.widen(grad) if term.uses_grad_change else None)
+        )
+        params, grad = layout.join(params), trees.widen(layout.join(grad))
+
+        here, vector = Point(params, jnp.zeros(()), grad), trees.widen(layout.join(updates))
+        before = Point(
+            layout.join(state.previous_params), here.value, layout.join(state.previous_grad)
+        )
+        if feasible is not None:
             here, before = feasible.point(here), before._replace(smooth_grad=before.grad)
             # Whatever the chain has done to each entry of the gradient, do to the working one.
             vector = jax.tree.map(
@@ -73,7 +96,7 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
 
         def hessian() -> Hessian:
             require(value_fn=value_fn)
-            objective = as_objective(value_fn, extra)  # type: ignore[arg-type]
+            objective = as_objective(value_fn, extra, layout)  # type: ignore[arg-type]
 
             def gradient(x: Tree) -> Tree:
                 return not_held(objective(x if feasible is None else feasible.clip(x)).grad)
@@ -86,17 +109,17 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
         step = trees.where(moved, keep_free(trees.sub(params, before.params)), zeros)
         if term.uses_grad_change:
             change = trees.where(moved, not_held(grad_change(before, here), step), zeros)
-        trajectory = Trajectory(params, keep_free(here.grad), step, change, state.count, hessian)
-        direction, memory, _ = next_direction(
-            term, state.memory, trajectory, vector, moved, started & ~moved
+        trajectory = Trajectory(
+            params, keep_free(here.grad), step, change, state.count, hessian, _layout=layout
         )
+        memory = state.memory._replace(term=term.map_vectors(layout.join, state.memory.term))
+        direction, memory, _ = next_direction(
+            term, memory, trajectory, vector, moved, started & ~moved
+        )
+        memory = memory._replace(term=term.map_vectors(layout.split, memory.term))
         if feasible is not None:
             direction = feasible.restrict(direction, here)
-        return keep_free(direction), ScaleByInertiaState(
-            optax.safe_increment(state.count),
-            jax.tree.map(jnp.copy, params),
-            jax.tree.map(jnp.copy, grad) if term.uses_grad_change else None,
-            memory,
-        )
+        state = ScaleByInertiaState(optax.safe_increment(state.count), *kept, memory)
+        return layout.split(keep_free(direction)), state
 
     return optax.GradientTransformationExtraArgs(init, update)

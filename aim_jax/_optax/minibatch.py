@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from aim_jax._base import trees
 from aim_jax._base.checks import check_count, check_number
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.layout import Layout
 from aim_jax._base.trees import Tree
 from aim_jax._optax import rates
 from aim_jax._optax.arguments import (
@@ -133,7 +134,7 @@ def scale_by_curvature(period: int = 16) -> optax.GradientTransformationExtraArg
     ) -> tuple[Tree, ScaleByCurvatureState]:
         require(params=params, value_fn=value_fn)
         check_matching(params, updates, updates)
-        objective = as_objective(value_fn, extra)  # type: ignore[arg-type]
+        objective = as_objective(value_fn, extra, Layout())  # type: ignore[arg-type]
         is_usable = _is_usable(updates, value)
 
         def measure() -> ScaleByCurvatureState:

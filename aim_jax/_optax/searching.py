@@ -8,6 +8,8 @@ import optax
 from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.layout import Layout
+from aim_jax._base.precision import where_needed
 from aim_jax._base.trees import Tree
 from aim_jax._optax.arguments import (
     Constraints,
@@ -71,10 +73,25 @@ def searching(
     ) -> tuple[Tree, ScaleByAimLinesearchState]:
         require(params=params, value=value, grad=grad, value_fn=value_fn)
         check_matching(params, updates, grad)
-        objective, dtype = as_objective(value_fn, extra), state.value.dtype
-        params = trees.round_like(trees.widen(params), params)
+        return where_needed(lambda: take_step(updates, state, params, value, grad, value_fn, extra))
+
+    def take_step(
+        updates: Tree,
+        state: ScaleByAimLinesearchState,
+        params: Tree,
+        value: Any,
+        grad: Tree,
+        value_fn: Any,
+        extra: dict[str, Any],
+    ) -> tuple[Tree, ScaleByAimLinesearchState]:
+        params, dtype = trees.round_like(trees.widen(params), params), state.value.dtype
+        layout = Layout(jax.tree.map(jax.typeof, params))
+        objective, feasible = (
+            as_objective(value_fn, extra, layout),
+            constraints.feasible(params, layout),
+        )
+        params, updates, grad = map(layout.join, (params, updates, grad))
         smooth = start = Point(params, jnp.asarray(value), trees.widen(grad))
-        feasible = constraints.feasible(params)
         if feasible is not None:
             start = feasible.point(smooth)
         direction = _downhill(
@@ -128,11 +145,11 @@ def searching(
             lambda trials: ~(trials.decision.accepted | trials.decision.failed), try_next, unmoved
         )
         taken = trees.where(last.decision.accepted, last, unmoved)
-        return taken.updates, ScaleByAimLinesearchState(
+        return layout.split(taken.updates), ScaleByAimLinesearchState(
             learning_rate=taken.step_size,
             value=taken.trial.value,
-            grad=trees.round_like(trees.conj(taken.trial.grad), params),
-            point=taken.trial.params,
+            grad=layout.split(trees.round_like(trees.conj(taken.trial.grad), params)),
+            point=layout.split(taken.trial.params),
             next_step_size=last.decision.search.step_size,
             peak_value=peak_value,
             num_linesearch_steps=last.num_evals,

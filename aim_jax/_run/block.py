@@ -1,114 +1,82 @@
-"""A block of problems that move in step, one to each lane of a `vmap`."""
+"""A block: the rows of a chunk that are evaluated together."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import trees
-from aim_jax._base.flat import num_reals
-from aim_jax._base.packing import Packing
-from aim_jax._cpu.simd import map_last
-from aim_jax._cpu.sums import as_products
-from aim_jax._descent import iteration
-from aim_jax._descent.method import Method
-from aim_jax._descent.problem import Problem, SplitInputs
-from aim_jax._descent.state import RUNNING, State
-from aim_jax._run.history import record
-from aim_jax._run.single import Carry, SingleSolve
-from aim_jax._run.slots import FREE, FRESH
-from aim_jax.inertia._dense import UNROLL_LIMIT
 
-# It takes the number of running lanes, the iterations so far, and the sum of the running lanes over
-# those iterations.
-KeepGoing = Callable[[Array, Array, Array], Array]
+NOWHERE = 2**31 - 1  # past the end of any array, so that writes to it are dropped
 
 
-@dataclasses.dataclass(frozen=True)
-class Block:
-    """A block of problems. `inputs.mapped` and the states have a row for each lane."""
+class Block(NamedTuple):
+    """Which rows to read, and where to write their results.
 
-    problem: Problem
-    method: Method
-    inputs: SplitInputs
-    is_cpu: bool
+    A vector of rows is gathered into lanes. One row is taken alone, with no lanes, so its branches
+    are real. None stands for the whole chunk, which needs no gather, or for a lone problem.
+    """
 
-    def _one(self, rows: list[Any]) -> SingleSolve:
-        return SingleSolve(self.problem, self.method, SplitInputs(rows, self.inputs.shared).merge())
+    rows: Array | None = None
+    places: Array | None = None
 
-    def each(self, function: Callable[..., Any], *mapped: Any) -> Any:
-        """Return `function(solve, *rest)` for the `SingleSolve` of each lane."""
-        over_lanes = jax.vmap(lambda rows, *rest: function(self._one(rows), *rest))
-        return (as_products(over_lanes) if self.is_cpu else over_lanes)(self.inputs.mapped, *mapped)
+    def read(self, tree: Any) -> Any:
+        def read(x: Array) -> Array:
+            if self.rows is None:
+                return x
+            if self.rows.ndim:
+                # A TPU pads the last two axes of an array that it gathers from to 8 x 128.
+                flat = x.reshape(len(x), x.size // len(x))
+                return flat.at[self.rows].get(mode="clip").reshape(len(self.rows), *x.shape[1:])
+            row = lax.dynamic_index_in_dim(x, self.rows, 0, False, allow_negative_indices=False)
+            # XLA would otherwise repeat the read in every kernel that uses the row.
+            return lax.optimization_barrier(row)
 
-    def start(self, status: Array, packed: list[Array], packing: Packing) -> list[Array]:
-        """Return the packed states, with a first state in each lane whose slot is `FRESH`.
+        return jax.tree.map(read, tree)
 
-        A free slot is started too, so that its lane never evaluates a made-up point.
-        """
-        is_new = (status == FRESH) | (status == FREE)
-
-        def start() -> list[Array]:
-            states = jax.vmap(trees.where)(
-                is_new, packing.pack(self.each(SingleSolve.start)), packed
+    def write(self, tree: Any, new: Any) -> Any:
+        def write(x: Array, part: Array) -> Array:
+            if self.places is None:
+                return part
+            if self.places.ndim:
+                return x.at[self.places].set(part, mode="drop")
+            return lax.dynamic_update_index_in_dim(
+                x, part, self.places, 0, allow_negative_indices=False
             )
-            return trees.vary(states, trees.varying_axes(packed))
 
-        return lax.cond(jnp.any(status == FRESH), start, lambda: packed)
+        return jax.tree.map(write, tree, new)
 
-    def run_test(
-        self, code: int, carry: Carry, history_rows: Array, is_wanted: Array | None = None
-    ) -> Carry:
-        """Run the stopping test with this code in every lane, or where it `is_wanted`."""
-        before, history = carry
-        after = self.each(lambda one, state: one.advance(code, state), before)
-        if is_wanted is not None:
-            after = jax.vmap(trees.where)(is_wanted, after, before)
-        return after, history and record(history, before, after, history_rows)
 
-    def descend(self, carry: Carry, history_rows: Array, keep_going: KeepGoing) -> Carry:
-        """Iterate in every lane while `keep_going`. A lane that has stopped stays as it is."""
-        states, rows = carry[0], self.inputs.mapped
-        # With short vectors and no branches, a CPU's SIMD should run across the lanes.
-        is_short = num_reals(states.direction) <= UNROLL_LIMIT * len(history_rows)
-        axis = -1 if self.is_cpu and self.method.term.ignores_zero_steps and is_short else 0
-        each_lane = map_last if axis else jax.vmap
+def _padded(rows: Array, count: Array) -> Block:
+    """Return the block of the first `count` rows.
 
-        def inward(tree: Any) -> Any:
-            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), tree)
+    Its spare lanes repeat the first, so that the objective sees no made-up point.
+    """
+    is_real = jnp.arange(len(rows), dtype="int32") < count
+    return Block(jnp.where(is_real, rows, rows[0]), jnp.where(is_real, rows, NOWHERE))
 
-        def outward(tree: Any) -> Any:
-            return jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), tree)
 
-        def evaluate(
-            one: SingleSolve, params: Any, residual_scale: Array | None, inset: Any
-        ) -> Any:
-            return one.objective(residual_scale, inset).evaluate_trial(params)
+def first_wanted(is_wanted: Array, width: int) -> Block:
+    """Return the block of the first `width` rows that are wanted, of which there must be one."""
+    rows = jnp.arange(len(is_wanted), dtype="int32")
+    if width == 1:
+        first = jnp.min(jnp.where(is_wanted, rows, NOWHERE))
+        return Block(first, first)
+    # `jnp.nonzero` gives the same with twice the kernels.
+    counts = jnp.cumsum(is_wanted, dtype="int32")
+    ranks = jnp.where(is_wanted, counts - 1, NOWHERE)
+    return _padded(rows[:width].at[ranks].set(rows, mode="drop"), counts[-1])
 
-        def tell(rows: list[Any], box: Any, before: State, *trial: Any) -> State:
-            objective = self._one(rows).objective(before.residual_scale, before.inset)
-            objective = dataclasses.replace(objective, feasible=box)
-            return iteration.tell(self.method, objective, before, *trial)
 
-        boxes = inward(jax.vmap(lambda rows: self._one(rows).objective(None).feasible)(rows))
+def over_blocks(visit: Callable[[Block], Any], width: int, count: Any, blank: Any) -> Any:
+    """Return `blank` with its first `count` rows written by `visit`, `width` at a time."""
 
-        def num_running(now: State) -> Array:
-            return jnp.sum(now.status == RUNNING, dtype="int32")
+    def next_block(now: tuple[Array, Any]) -> tuple[Array, Any]:
+        first, block = now[0] * width, Block(now[0], now[0])
+        if width > 1:
+            block = _padded(first + jnp.arange(width, dtype="int32"), count - first)
+        return now[0] + 1, block.write(now[1], visit(block))
 
-        def advance(now: tuple[State, Any, Array, Array, Array]) -> Any:
-            before, history, running, iterations, needed = now
-            params = each_lane(iteration.ask)(before, boxes)
-            given = outward(params), states.residual_scale, outward(before.inset)
-            trial, *rest = inward(self.each(evaluate, *given))
-            trial = trial._replace(params=params)
-            after = each_lane(tell)(inward(rows), boxes, before, trial, *rest)
-            history = history and record(history, *outward((before, after)), history_rows)
-            after = after._replace(residual_scale=before.residual_scale)
-            return after, history, num_running(after), iterations + 1, needed + running
-
-        first = inward(states), carry[1], num_running(states), jnp.int32(0), jnp.float32(0)
-        last, history, *_ = trees.while_loop(lambda now: keep_going(*now[2:]), advance, first)
-        return outward(last), history
+    return trees.count_loop((count + width - 1) // width, next_block, blank)

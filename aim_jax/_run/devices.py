@@ -1,5 +1,6 @@
-"""Spreading a batch over devices, each of which runs its own loop."""
+"""Where a call's arrays lie, and spreading a batch over devices, each with its own loop."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from aim_jax._base.internals import CONFIG, is_eager
 from aim_jax._descent.problem import SplitInputs
-from aim_jax._results.solution import Solution
 
 
 class Placement(NamedTuple):
@@ -34,6 +34,11 @@ class Placement(NamedTuple):
         """Return the mesh as each device's own program sees it."""
         manual = dict.fromkeys(self.manual_axes(), AxisType.Manual)
         return self.mesh.abstract_mesh.update_axis_types(manual)
+
+    def place(self, tree: Any, *spec: Any) -> Any:
+        """Return the tree with this partition, on a mesh whose axes must be told."""
+        sharding = NamedSharding(self.mesh, PartitionSpec(*spec))
+        return jax.sharding.reshard(tree, sharding) if self.is_explicit() else tree
 
     def local_share(self) -> float:
         """Return the share of the batch that lies on this host."""
@@ -170,31 +175,34 @@ def bring_together(
     return moved, destination[0].platform
 
 
-def spread(
-    solve_locally: Callable[[SplitInputs, Any], Solution],
-    placement: Placement,
-    inputs: SplitInputs,
-    rest: Any,
-) -> Solution:
-    """Run `solve_locally` on each device, with an equal share of the problems and all of `rest`."""
-    mesh, axes = placement
-    size = len(jax.tree.leaves(inputs.mapped)[0])
-    padding = -size % placement.num_devices()
-    by_problem, everywhere = PartitionSpec(axes), PartitionSpec()
-    is_explicit = placement.is_explicit()
+def on_each_device(
+    function: Callable[[Any, Any], tuple[Any, Any]], placement: Placement | None
+) -> Callable[[Any, Any], tuple[Any, Any]]:
+    """Return `function` as each device runs it, or as it is if there is no placement.
 
-    def place(tree: Any, spec: PartitionSpec) -> Any:
-        return jax.sharding.reshard(tree, NamedSharding(mesh, spec)) if is_explicit else tree
+    It takes and returns a pair: the device's own rows, and what is the same on all devices.
+    """
+    if placement is None:
+        return function
+    specs = PartitionSpec(placement.axes), PartitionSpec()
+    options: dict[str, Any] = {"axis_names": placement.manual_axes(), "check_vma": False}
+    return jax.shard_map(function, mesh=placement.mesh, in_specs=specs, out_specs=specs, **options)
 
-    mapped = inputs.mapped
+
+@functools.partial(jax.jit, static_argnums=1, inline=True)
+def spread(inputs: SplitInputs, placement: Placement) -> SplitInputs:
+    """Return the inputs with an equal share of the problems for each device."""
+    mapped, padding = inputs.mapped, -(inputs.size() or 0) % placement.num_devices()
     if padding:  # with copies of a real problem, so that no derivative meets a NaN
         mapped = jax.tree.map(lambda x: jnp.concatenate([x, *[x[-1:]] * padding]), mapped)
-    solution = jax.shard_map(
-        solve_locally,
-        mesh=mesh,
-        in_specs=(SplitInputs(by_problem, everywhere), everywhere),  # type: ignore[arg-type]
-        out_specs=by_problem,
-        axis_names=placement.manual_axes(),
-        check_vma=False,
-    )(SplitInputs(place(mapped, by_problem), place(inputs.shared, everywhere)), rest)
-    return jax.tree.map(lambda x: x[:size], place(solution, everywhere)) if padding else solution
+    return SplitInputs(placement.place(mapped, placement.axes), placement.place(inputs.shared))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2), inline=True)
+def _first_rows(tree: Any, size: int, placement: Placement) -> Any:
+    return jax.tree.map(lambda x: x[:size], placement.place(tree))
+
+
+def without_padding(solution: Any, size: int, placement: Placement) -> Any:
+    """Return the solution of a batch of `size`, without the problems that `spread` added."""
+    return solution if len(solution.status) == size else _first_rows(solution, size, placement)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.layout import Layout
 from aim_jax._base.leaves import native
 from aim_jax._base.products import ProductForms
 from aim_jax._descent.objective import Objective
@@ -15,9 +16,11 @@ from aim_jax._descent.problem import Problem, SplitInputs
 from aim_jax._results.solution import Solution
 from aim_jax._run import implicit
 from aim_jax._run.history import Recorder
+from aim_jax._run.mapping import Mapping
 from aim_jax._run.plan import Plan, split_inputs
 from aim_jax._run.progress import Progress
-from aim_jax._run.single import SingleSolve
+from aim_jax._run.schedule import Schedule
+from aim_jax._run.stages import Stages
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,13 +79,18 @@ def solve(
     inputs = _inputs(plan, arrays)
     size, problem = inputs.size(), _problem(function, plan, _row(inputs, 0), checks)
     progress = Progress(size) if plan.progress else None
-    recorder = Recorder(plan.num_rows, plan.with_params, None if size else progress)
+    recorder = Recorder(
+        plan.num_rows, Layout() if plan.with_params else None, None if size else progress
+    )
+    stages = Stages(problem, plan.method.fill)
 
     def run(inputs: SplitInputs, numbers: list[Any]) -> Solution:
         solutions = []
         for index in range(size or 1):
-            one = SingleSolve(problem, plan.method.fill(numbers), _row(inputs, index), recorder)
-            solutions.append(one.solve())
+            own = _row(inputs, index)
+            like, alone = stages.start(numbers, own), SplitInputs([None] * len(own), own)
+            mapping = Mapping(stages, like, Schedule(True), recorder, alone, numbers)
+            solutions.append(mapping.solve(problem.like_solution(like)))
             if size and progress:
                 progress.advance(1)
         return jax.tree.map(lambda *x: jnp.stack(x), *solutions) if size else solutions[0]

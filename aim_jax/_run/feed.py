@@ -1,36 +1,22 @@
-"""Reading a batch's inputs into the host driver's slots, so that no memory map is loaded whole."""
+"""Cutting a batch's inputs into chunks, and joining the chunks' results.
 
+NumPy's arrays are read a chunk at a time, so no memory map is loaded whole. What lies on an
+accelerator stays there.
+"""
+
+import functools
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from aim_jax._descent.problem import SplitInputs
-from aim_jax._run.schedule import Schedule
+from aim_jax._base import trees
+from aim_jax._run.devices import Placement, on_each_device
 
 ALIGNMENT = 64  # bytes; JAX reads an array that is so aligned without copying it
-SMALL_BYTES = 2**16  # a CPU copies this much sooner than `jax.device_put` returns
-
-
-def slot_types(types: SplitInputs, num_slots: int, sharding: Any) -> SplitInputs:
-    """Return the types of a program's inputs, from those of one problem's."""
-
-    def of(kind: Any, *lead: int) -> Any:
-        shape, is_weak = (*lead, *kind.shape), kind.weak_type
-        return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=is_weak, sharding=sharding)
-
-    mapped = jax.tree.map(lambda kind: of(kind, num_slots), types.mapped)
-    return SplitInputs(mapped, jax.tree.map(of, types.shared))
-
-
-def shared_on_device(inputs: SplitInputs, schedule: Schedule, sharding: Any) -> list[Any]:
-    """Return the shared inputs, with the large ones sent to the device once for all calls."""
-    least = SMALL_BYTES if schedule.is_cpu else 0
-    return [
-        jax.device_put(x, sharding) if isinstance(x, np.ndarray) and x.nbytes > least else x
-        for x in inputs.shared
-    ]
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -40,43 +26,80 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-class InputReader:
-    """Copies the inputs of problems into slots.
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _take(sources: Any, start: Any, size: int, placement: Placement | None) -> Any:
+    """Return `size` rows of each source from `start`, with its last row repeated past its end."""
 
-    `inputs.mapped` are NumPy's arrays, or lie on an accelerator. `like` has the slots' types.
-    """
+    def take(sources: Any, start: Any) -> tuple[Any, None]:
+        rows = start + jnp.arange(size, dtype="int32")
+        return jax.tree.map(lambda x: x.at[rows].get(mode="clip"), sources), None
 
-    def __init__(
-        self, inputs: SplitInputs, like: SplitInputs, schedule: Schedule, sharding: Any
-    ) -> None:
-        self._sources, self._like = inputs.mapped, like.mapped
-        self._schedule, self._sharding = schedule, sharding
-        self._shared = shared_on_device(inputs, schedule, sharding)
+    return on_each_device(take, placement)(sources, start)[0]
 
-    def buffers(self) -> list[Any]:
-        """Return new host buffers for one thread's slots."""
-        return [
-            _aligned(like.shape, like.dtype) if isinstance(source, np.ndarray) else None
-            for source, like in zip(self._sources, self._like, strict=True)
-        ]
 
-    def read(self, buffers: list[Any], problems: np.ndarray, new: np.ndarray) -> SplitInputs:
-        """Return the inputs for a call, where slot k holds problem `problems[k]`.
+@functools.partial(jax.jit, static_argnums=(3, 4), donate_argnums=0)
+def _put(joined: Any, part: Any, start: Any, size: int, placement: Placement | None) -> Any:
+    """Return `joined`, of `size` rows, with the part written from `start`. None begins one."""
 
-        Only the slots in `new` are read afresh. They must hold consecutive problems.
+    def put(both: tuple[Any, Any], start: Any) -> tuple[Any, None]:
+        joined, part = both
+        if joined is None:
+            joined = trees.blank_rows(jax.tree.map(lambda x: x[0], part), size)
+        rows = start + jnp.arange(len(jax.tree.leaves(part)[0]), dtype="int32")
+        return jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop"), joined, part), None
+
+    return on_each_device(put, placement)((joined, part), start)[0]
+
+
+class Cuts(NamedTuple):
+    """How a batch is cut. With a placement, the numbers are those of each device's share."""
+
+    size: int  # the problems of the batch
+    stride: int  # those of a chunk
+    rows: int  # the length of a chunk's arrays
+    placement: Placement | None = None
+
+    def starts(self) -> range:
+        return range(0, self.size, self.stride)
+
+    def count(self, start: int) -> int:
+        """Return how many problems the chunk from `start` has."""
+        return min(self.stride, self.size - start)
+
+    def read(self, sources: list[Any], types: list[Any], start: int, is_filled: bool) -> list[Any]:
+        """Return the chunk from `start`, in the dtypes of `types`.
+
+        If it `is_filled`, its spare rows hold real problems. Otherwise they may hold anything.
         """
-        size, first, last = self._schedule.slots, problems[new[0]], problems[new[-1]]
-        slots = slice(new[0], new[-1] + 1) if new[-1] - new[0] == last - first else new
 
-        def rows(source: Any, buffer: Any) -> Any:
-            if source is None:
-                return None
-            if buffer is None:
-                is_whole = len(new) == len(source) == size
-                return source if is_whole else source[np.resize(problems, size)]
-            buffer[slots] = source[first : last + 1]
-            if self._schedule.has_full_width:
-                buffer[len(problems) :] = source[last]  # so that no lane sees made-up data
-            return buffer if self._schedule.is_cpu else jax.device_put(buffer, self._sharding)
+        def from_host(source: np.ndarray, kind: Any) -> np.ndarray:
+            buffer, count = _aligned((self.rows, *kind.shape), kind.dtype), self.count(start)
+            buffer[:count] = source[start : start + count]
+            if is_filled:
+                buffer[count:] = buffer[0]
+            return buffer
 
-        return SplitInputs(list(map(rows, self._sources, buffers)), self._shared)
+        taken = [x if isinstance(x, jax.Array) else None for x in sources]
+        if jax.tree.leaves(taken) and not self.size == self.stride == self.rows:
+            taken = _take(taken, np.int32(start), self.rows, self.placement)
+        triples = zip(sources, types, taken, strict=True)
+        return [from_host(x, kind) if isinstance(x, np.ndarray) else y for x, kind, y in triples]
+
+    def join_on_device(self, parts: Iterable[Any]) -> Any:
+        """Return the chunks' results as one tree, with a row for each problem."""
+        joined = None
+        for start, part in zip(self.starts(), parts, strict=True):
+            if self.size == self.stride == self.rows:
+                return part
+            joined = _put(joined, part, np.int32(start), self.size, self.placement)
+        return joined
+
+    def join_on_host(self, parts: Iterable[Any]) -> Any:
+        """Return the same as NumPy's arrays, which compiles nothing."""
+        joined = None
+        for start, part in zip(self.starts(), parts, strict=True):
+            if joined is None:
+                joined = jax.tree.map(lambda x: _aligned((self.size, *x.shape[1:]), x.dtype), part)
+            for every, new in zip(jax.tree.leaves(joined), jax.tree.leaves(part), strict=True):
+                every[start : start + self.stride] = np.asarray(new)[: self.count(start)]
+        return joined

@@ -8,20 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.layout import Layout
 from aim_jax._descent.state import State
 from aim_jax._results.solution import History
 from aim_jax._run.progress import Progress
-
-
-def _row(before: State, after: State, with_params: bool) -> History:
-    return History(
-        *after.reported(),
-        jnp.where(before.num_evals == 0, 0, before.search.step_size),
-        after.num_evals,
-        # The products for the next direction belong to the next step.
-        before.num_hvps,
-        after.point.params if with_params else None,
-    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,12 +19,22 @@ class Recorder:
     """What a solve records or shows as it goes: a history and a progress bar."""
 
     num_rows: int | None = None  # the history's length, or None for no history
-    with_params: bool = False
+    layout: Layout | None = None  # that of the iterates, if the history holds them
     progress: Progress | None = None
+
+    def _row(self, before: State, after: State) -> History:
+        return History(
+            *after.reported(),
+            jnp.where(before.num_evals == 0, 0, before.search.step_size),
+            after.num_evals,
+            # The products for the next direction belong to the next step.
+            before.num_hvps,
+            self.layout and self.layout.split(after.point.params),
+        )
 
     def num_bytes(self, state: State) -> int:
         """Return the size of one problem's history."""
-        row = jax.eval_shape(lambda state: _row(state, state, self.with_params), state)
+        row = jax.eval_shape(self._row, state, state)
         return (self.num_rows or 0) * trees.num_bytes(row)
 
     def blank(self, state: State, *batch: int) -> History | None:
@@ -42,7 +42,7 @@ class Recorder:
         if self.num_rows is None:
             return None
         shape = (*batch, self.num_rows)
-        row = jax.eval_shape(lambda state: _row(state, state, self.with_params), state)
+        row = jax.eval_shape(self._row, state, state)
 
         def blank(leaf: Any) -> Array:
             return jnp.full(
@@ -51,13 +51,12 @@ class Recorder:
 
         return jax.tree.map(blank, row)
 
+    def record(self, history: History, before: State, after: State, *problems: Array) -> History:
+        """Write the history's row for an iteration that took a step.
 
-def record(history: History, before: State, after: State, *problems: Array) -> History:
-    """Write the history's row for an iteration that took a step.
-
-    In lanes, `problems` gives the problem whose history each lane writes.
-    """
-    is_new = (after.num_steps > before.num_steps) | (before.num_evals == 0)
-    index = (*problems, jnp.where(is_new, after.num_steps, history.value.shape[-1]))
-    row = _row(before, after, history.params is not None)
-    return jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), history, row)
+        In a batch, `problems` says whose history each lane writes.
+        """
+        is_new = (after.num_steps > before.num_steps) | (before.num_evals == 0)
+        index = (*problems, jnp.where(is_new, after.num_steps, history.value.shape[-1]))
+        row = self._row(before, after)
+        return jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), history, row)

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from aim_jax._base import inverse, trees
+from aim_jax._base import inverse, precision, trees
 from aim_jax._base.curvature import Product, finite_or_zero, sizes_of
 from aim_jax._base.flat import flatten, num_reals, unflatten
 from aim_jax._base.hessian import Operator, supports_forward_mode
+from aim_jax._base.layout import Layout
 from aim_jax._base.trees import Tree
 from aim_jax._descent.problem import Problem, SplitInputs
 from aim_jax._descent.squares import unscaled
@@ -96,7 +97,7 @@ def _tangents(
     `tangents` has None for each input that does not move.
     """
     moving = [None if dx is None else x for x, dx in zip(inputs, tangents, strict=True)]
-    params, problem = answer.params, dataclasses.replace(problem, shapes=None)
+    params, problem = answer.params, dataclasses.replace(problem, layout=Layout())
     x0, box = problem.x0(inputs), problem.feasible(inputs)
     factor = problem.residual_scale(x0 if box is None else box.clip(x0), inputs)
     problem, x, eps = problem.rescaled(factor), flatten(params), trees.epsilon(params)
@@ -193,7 +194,8 @@ def differentiable(
                 SplitInputs(rows, inputs.shared).merge(),
                 SplitInputs(d_rows, moving.shared).merge(),
             )
-            outputs = _tangents(problem, answer, solution.converged.any(), own, d_own)
+            given = problem, answer, solution.converged.any(), own, d_own
+            outputs = precision.where_needed(lambda: _tangents(*given))
             failure = _nan_if_failed(converged, d_own)
             return jax.tree.map(
                 lambda dx: _only_if(converged, dx + failure.astype(dx.dtype)), outputs

@@ -1,5 +1,6 @@
 """Mapping a small function over the problems of a batch, before or after their solve."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,59 +8,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aim_jax._base import internals, trees
+from aim_jax._base import internals, precision, trees
 from aim_jax._base.leaves import native, type_of
-from aim_jax._base.packing import Packing
-from aim_jax._cpu import compiler
 from aim_jax._descent.problem import SplitInputs
-from aim_jax._descent.state import RUNNING
-from aim_jax._run import devices, host
-from aim_jax._run.schedule import SIZE_STEP, Schedule, rounded_up
-from aim_jax._run.slots import ENDED, FRESH, Codes, Queue, Slots
+from aim_jax._run import devices
+from aim_jax._run.block import Block, over_blocks
+from aim_jax._run.feed import Cuts
+from aim_jax._run.schedule import ACCELERATOR_LANES, CHUNK_BYTES, CHUNK_ROWS, SMALL_BATCH
 from aim_jax._traces import tracing
 
-CHUNK_BYTES, CPU_MAX_SLOTS = 2**22, 1024
 
-_drivers = tracing.LruCache()
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _over_chunk(
+    trace: tracing.Trace, size: int, lanes: int, inputs: SplitInputs, count: Any
+) -> Any:
+    """Return the trace's outputs for the first `count` of a chunk's `size` rows."""
 
+    def of_one(rows: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(trace.plain.jaxpr, (), *SplitInputs(rows, inputs.shared).merge())
 
-def _driver(trace: tracing.Trace, num_mapped: int, plan: Schedule, sharding: Any) -> host.Driver:
-    """Return a host driver that evaluates the trace on each row, in one stage with no state."""
-    types, lanes = trace.input_types(), plan.lanes
+    def visit(block: Block) -> list[Any]:
+        of_all = jax.vmap(of_one, axis_size=lanes) if lanes > 1 else of_one
+        return of_all(block.read(inputs.mapped))
 
-    def run(_: Any, inputs: SplitInputs, __: Any, slots: Slots, queue: Queue, ___: Any) -> Any:
-        def one(rows: list[Any]) -> list[Any]:
-            return jax.core.eval_jaxpr(
-                trace.plain.jaxpr, (), *SplitInputs(rows, inputs.shared).merge()
-            )
-
-        def next_block(index: Any, results: list[Any]) -> list[Any]:
-            # Spare lanes repeat the last problem, so that the function sees nothing made up.
-            chosen = queue.order[jnp.minimum(index * lanes + jnp.arange(lanes), queue.length - 1)]
-            found = jax.vmap(one, axis_size=lanes)(inputs.rows(chosen))
-            return [x.at[chosen].set(new) for x, new in zip(results, found, strict=True)]
-
-        blank = [jnp.zeros((plan.slots, *x.shape), x.dtype) for x in jax.tree.leaves(trace.outputs)]
-        results = jax.lax.fori_loop(0, (queue.length + lanes - 1) // lanes, next_block, blank)
-        return slots._replace(status=jnp.where(slots.status == FRESH, ENDED, slots.status)), results
-
-    programs: dict[Codes, Any] = {(RUNNING, ENDED): compiler.options() if plan.is_cpu else {}}
-    work = host.Work(run, programs, Packing((), 0), Packing(trace.outputs, 0))
-    return host.Driver(work, plan, _parted(types, num_mapped), [], sharding)
-
-
-def _parted(inputs: list[Any], num_mapped: int) -> SplitInputs:
-    """Return the inputs with the first `num_mapped` as mapped, and the rest as shared."""
-    gaps = [None] * len(inputs)
-    return SplitInputs(
-        inputs[:num_mapped] + gaps[num_mapped:], gaps[:num_mapped] + inputs[num_mapped:]
-    )
+    blank = trees.blank_rows(jax.tree.leaves(trace.outputs), size)
+    return precision.where_needed(lambda: over_blocks(visit, lanes, count, blank))
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> Any:
     """Map `function` over the `size` rows of a pytree, or just call it if `size` is None.
 
-    The function is traced each time. Concrete rows go through the host driver, and give NumPy
+    The function is traced each time. Concrete rows are read a chunk at a time, and give NumPy
     arrays.
     """
     leaves, structure = jax.tree.flatten(rows)
@@ -80,16 +59,20 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
         return directly()
 
     inputs, platform = devices.bring_together(held + constants, [0] * len(held), None)
-    is_cpu, sharding = platform == "cpu", devices.committed_sharding(inputs)
-    slots = max(CHUNK_BYTES // max(trees.num_bytes((types, trace.outputs)), 1), 1)
-    slots = 1 if size is None else min(slots, CPU_MAX_SLOTS if is_cpu else rounded_up(size))
-    plan = Schedule(slots, min(slots, SIZE_STEP) if is_cpu else slots, False, is_cpu)
-    driver = _drivers.get_or_make(
-        (trace, plan, sharding), lambda: _driver(trace, len(held), plan, sharding)
-    )
+    sources, shared = inputs[: len(held)], [None] * len(held) + inputs[len(held) :]
+    length = 1 if size is None else CHUNK_ROWS if platform == "cpu" else ACCELERATOR_LANES
+    length = min(max(CHUNK_BYTES // max(trees.num_bytes((types, trace.outputs)), 1), 1), length)
+    cuts, lanes = Cuts(size or 1, length, length), SMALL_BATCH if platform == "cpu" else length
+
+    def of_chunk(start: int) -> list[Any]:
+        rows = cuts.read(sources, types, start, False) + [None] * len(constants)
+        count = np.int32(cuts.count(start))
+        return _over_chunk(trace, length, min(lanes, length), SplitInputs(rows, shared), count)
+
     with internals.own_transfers():
-        found = driver(_parted(inputs, len(held)), [], size or 1)
-    return jax.tree.map(lambda x: x[0, ...], found) if size is None else found
+        found = cuts.join_on_host(map(of_chunk, cuts.starts()))
+    found = [x[0, ...] for x in found] if size is None else found
+    return jax.tree.unflatten(jax.tree.structure(trace.outputs), found)
 
 
 def reshaped(tree: Any, rank: int, lead: Sequence[int]) -> Any:

@@ -1,6 +1,7 @@
 """What every route must know about one kind of call, worked out once from its trace and plan."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -8,8 +9,10 @@ import jax
 import numpy as np
 
 from aim_jax._base import trees
+from aim_jax._base.curvature import SWEEP_LIMIT
 from aim_jax._base.flat import num_reals
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.layout import Layout
 from aim_jax._base.products import ProductForms
 from aim_jax._cpu import compiler
 from aim_jax._descent import squares
@@ -20,13 +23,14 @@ from aim_jax._run import limits
 from aim_jax._run.history import Recorder
 from aim_jax._run.plan import Plan, split_types
 from aim_jax._run.schedule import Footprint, Schedule
-from aim_jax._run.single import stages_of
+from aim_jax._run.stages import Stages, codes_of
 from aim_jax._traces import forward, jaxprs
 from aim_jax._traces.tracing import Trace
 from aim_jax.inertia._dense import UNROLL_LIMIT
 from aim_jax.inertia._gauss_newton import forms_normal_matrix
 
 LIVE_SHARE = 4  # fusion and reuse leave about one in this many of the traced intermediates live
+LOOP_TURNS = 1000  # the assumed length of a loop whose length is not known
 
 
 def _live_bytes(cost: jaxprs.Cost) -> int:
@@ -41,11 +45,8 @@ def _problem(trace: Trace, plan: Plan, method: Method, cost: jaxprs.Cost) -> Pro
     lane_bytes = _live_bytes(cost)
     if plan.form.loss is not None:
         lane_bytes *= squares.num_columns(num_reals(types[:count]), trace.outputs[0][0].size)
-    is_uniform = len({x.dtype for x in types[:count]}) == 1 and types[0].dtype.kind == "f"
-    is_flat = is_uniform and count > 1 and num_reals(types[:count]) <= UNROLL_LIMIT
-    is_flat &= method.term.rule == "unit" and not plan.with_params
-    is_flat &= not any(any(x.sharding.spec) for x in types[:count])
-    like = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types[:count]]
+    like = plan.structure.unflatten(types[:count])
+    layout = Layout(like, plan.form.has_errors()) if method.term.ignores_leaves() else Layout()
     orders = (1, 2) if trace.is_elementary() else () if is_reversible else (1,)
     return Problem(
         trace if is_reversible else forward.by_forward_mode(trace),
@@ -54,7 +55,7 @@ def _problem(trace: Trace, plan: Plan, method: Method, cost: jaxprs.Cost) -> Pro
         plan.form,
         ForwardMode(known=dict.fromkeys(orders, True)),
         lane_bytes,
-        shapes=plan.structure.unflatten(like) if is_flat else None,
+        layout=layout,
         pinned=trace.pinned,
         is_reversible=is_reversible,
     )
@@ -67,7 +68,9 @@ class Solver:
         types: the types of one problem's inputs.
         cost: the cost of the part of one evaluation that differs from problem to problem.
         like: the shapes of one problem's state.
-        stages: the codes of the stages that a problem may need.
+        codes: the codes of the stages that a problem may need.
+        operations: a guess at the work of one iteration.
+        stages: returns the stages for a CPU, for an accelerator, or with None for either.
     """
 
     def __init__(self, trace: Trace, plan: Plan) -> None:
@@ -79,21 +82,29 @@ class Solver:
         method = self.method([1] * sum(slot is not None for slot in plan.method.slots))
         self.problem = _problem(trace, plan, method, self.cost)
         self.like: State = jax.eval_shape(lambda x: self.problem.start(method, x), self._inputs)
-        self.stages, self.num_unknowns = stages_of(self.like), num_reals(self.like.direction)
-        own_bytes, shared_bytes = map(trees.num_bytes, self.types)
-        self.footprint = Footprint(
-            trees.num_bytes(self.like) + own_bytes,
-            self.problem.lane_bytes,
-            shared_bytes,
-            plan.form.loss is not None,
-            len(self.stages) > 1,
-            compiler.is_quick_in_turn(trace, shared_bytes),
-        )
+        self.codes, self.num_unknowns = codes_of(self.like), num_reals(self.like.direction)
+        evaluation = self.cost.operations * (LOOP_TURNS if trace.has_loop() else 1)
+        self.operations = evaluation + sum(x.size for x in jax.tree.leaves(self.like))
+        self.can_share_cores = compiler.can_share_cores(trace)
+        self.stages = functools.cache(self._stages)
         has_covariance = plan.form.has_errors() and forms_normal_matrix(self.like.direction)
+        self.recorder = Recorder(plan.num_rows, self.problem.layout if plan.with_params else None)
+        history_bytes = self.recorder.num_bytes(self.like)
         self._bytes_each = (
             has_covariance * self.num_unknowns**2 * self.like.grad_norm.dtype.itemsize,
-            Recorder(plan.num_rows, plan.with_params).num_bytes(self.like),
+            history_bytes,
             method.term.optional_bytes(self.like.point.params),
+        )
+        own_bytes, shared_bytes = map(trees.num_bytes, self.types)
+        has_tests = len(self.codes) > 1
+        has_hessian = (has_tests and self.num_unknowns <= SWEEP_LIMIT) or has_covariance
+        self.footprint = Footprint(
+            trees.num_bytes(self.like) + own_bytes + history_bytes,
+            self.problem.lane_bytes,
+            _live_bytes(self.cost) * (self.num_unknowns if has_hessian else 1),
+            shared_bytes,
+            has_tests,
+            compiler.is_quick_in_turn(trace, shared_bytes),
         )
 
     def method(self, numbers: list[Any]) -> Method:
@@ -105,14 +116,8 @@ class Solver:
         num_data = sum(kind.size for kind in self._inputs)
         return method._replace(term=method.term.adapted_to(params, self.cost.operations, num_data))
 
-    def problem_for(self, chosen: Schedule) -> Problem:
-        """The problem, with its matrices formed as suits this schedule's device and mapping."""
-        if chosen.lanes:
-            is_looped = not chosen.can_hold(self.num_unknowns * _live_bytes(self.cost))
-        else:
-            is_fused = chosen.is_cpu and self.footprint.is_quick_in_turn and bool(self.plan.axes)
-            is_looped = is_fused and compiler.has_products(self.trace)
-        return dataclasses.replace(self.problem, forms=ProductForms(chosen.is_cpu, is_looped))
+    def _stages(self, is_cpu: bool | None) -> Stages:
+        return Stages(dataclasses.replace(self.problem, forms=ProductForms(is_cpu)), self.method)
 
     def needs(self, size: int, num_live: int) -> list[limits.Need]:
         """The memory that this host needs for a batch, with `num_live` problems under way."""
@@ -132,13 +137,13 @@ class Solver:
             for x, kind in zip(arrays, self._inputs, strict=True)
         ]
 
-    def cpu_options(self, is_in_turn: bool = True) -> dict[str, Any]:
-        """The CPU compiler's options for this kind of call."""
-        if self.plan.axes is None:
+    def options(self, chosen: Schedule) -> dict[str, Any]:
+        """Return the compiler's options for a plain call with this schedule."""
+        if not chosen.is_cpu:
+            return {}
+        if chosen.size is None:
             is_small = self.num_unknowns <= UNROLL_LIMIT
             return compiler.options_for_one(self.cost, is_small, self.trace.is_long())
-        if is_in_turn and self.footprint.is_quick_in_turn:
+        if chosen.descent == (1,):
             return compiler.options_in_turn(self.cost)
-        return compiler.options(
-            is_descent_alone=not (self.footprint.has_tests or self.footprint.is_fit)
-        )
+        return compiler.options(not (self.footprint.has_tests or self.plan.form.has_errors()))

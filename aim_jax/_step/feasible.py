@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import trees
-from aim_jax._base.flat import flatten
+from aim_jax._base.layout import Layout
 from aim_jax._base.trees import Tree
 from aim_jax._step.trial import Cut, Point, trial_params
 
@@ -93,17 +93,28 @@ class Feasible(NamedTuple):
         rows = zip(self.limits, *map(jax.tree.leaves, given), strict=True)
         return [function(*row) for row in rows if row[0] is not None]
 
-    def joined(self, leaves: list[Array]) -> "Feasible":
-        """Return the limits for these real leaves when they are flattened into one vector."""
+    def joined(self, layout: Layout, params: Tree) -> "Feasible":
+        """Return the limits of these parameters for the vectors that `layout` makes of them."""
+        if layout.keeps_leaves():
+            return self
+        leaves = jax.tree.leaves(params)
 
-        def side(index: int, absent: float) -> Array:
+        def side(index: int, absent: float, likes: list[Array]) -> list[Array]:
             given = (None if own is None else own[index] for own in self.limits)
-            pairs = zip(given, leaves, strict=True)
-            return flatten([jnp.full_like(x, absent) if own is None else own for own, x in pairs])
+            pairs = zip(given, likes, strict=True)
+            return layout.join(
+                [jnp.full_like(x, absent) if own is None else own for own, x in pairs]
+            )
 
-        has_l1 = any(own is not None and own.l1 is not None for own in self.limits)
-        l1 = side(2, 0) if has_l1 else None
-        return Feasible((Limits(side(0, -jnp.inf), side(1, jnp.inf), l1),))
+        # A group with no limits gets none, as complex parameters cannot have any.
+        marks = layout.grouped(self.limits)
+        sides = side(0, -jnp.inf, leaves), side(1, jnp.inf, leaves), side(2, 0, trees.widen(leaves))
+
+        def of_group(marks: list[Limits | None], lower: Array, upper: Array, l1: Array) -> Any:
+            has_l1 = any(own is not None and own.l1 is not None for own in marks)
+            return Limits(lower, upper, l1 if has_l1 else None) if any(marks) else None
+
+        return Feasible(tuple(map(of_group, marks, *sides)))
 
     def is_valid(self) -> Array:
         def check(own: Limits) -> Array:

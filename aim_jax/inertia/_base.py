@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from aim_jax._base import trees
 from aim_jax._base.checks import check_number
 from aim_jax._base.hessian import Hessian
+from aim_jax._base.layout import Layout
 from aim_jax._base.trees import Tree, static
 
 Weight = ArrayLike | Callable[[Array], ArrayLike]
@@ -42,6 +43,7 @@ class Trajectory:
     restart: Any = False
     _metric: Tree = None  # a diagonal inverse Hessian to restart from, up to a factor
     _model: Any = None  # the model of a sum of squares, for the Gauss-Newton step
+    _layout: Layout = Layout()  # how to split vectors to match remembered pairs
     _products: list[None] = dataclasses.field(default_factory=list)
 
     def hvp(self, vector: Tree) -> Tree:
@@ -82,6 +84,14 @@ class Term(abc.ABC):
         The objective makes `operations` arithmetic operations on inputs of `num_data` numbers.
         """
         return self
+
+    def ignores_leaves(self) -> bool:
+        """Whether the direction is the same however the parameters are divided into leaves."""
+        return not getattr(self, "blockwise", False)
+
+    def map_vectors(self, function: Callable[[Tree], Tree], state: Any) -> Any:
+        """Return the state with `function` applied to each part that is like the parameters."""
+        return state
 
     def keeps_matrix(self, state: Any) -> bool:
         """Whether `state` is an inverse Hessian, which a measured one may replace."""

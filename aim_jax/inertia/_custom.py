@@ -29,6 +29,9 @@ class Custom(WeightedTerm):
 
     uses_grad_change = True
 
+    def ignores_leaves(self) -> bool:
+        return False
+
     def init(self, params: Tree) -> Any:
         if self.init_fn is None:
             return ()

@@ -81,15 +81,18 @@ def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
     step, change, is_convex = secant_pair(trajectory.step, trajectory.grad_change)
 
     def write(rows: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(rows, row, state.slot, 0)
+        rows = lax.dynamic_update_index_in_dim(rows, row, state.slot, 0)
+        # XLA may repeat the write in each product that reshapes the rows, and copy them all for it.
+        return lax.optimization_barrier(rows) if row.ndim != 1 else rows
 
-    steps = jax.tree.map(write, state.steps, step)
-    grad_changes = jax.tree.map(write, state.grad_changes, change)
+    split = trajectory._layout.split
+    steps = jax.tree.map(write, state.steps, split(step))
+    grad_changes = jax.tree.map(write, state.grad_changes, split(change))
 
     slots = jnp.arange(len(state.inverse_triangle), dtype=jnp.int32)
     is_new = slots == state.slot
     triangle = jnp.where(trajectory.restart, 0, state.inverse_triangle)
-    column = jnp.where(is_new, 1, -_dots(triangle, _dots(steps, change)))
+    column = jnp.where(is_new, 1, -_dots(triangle, _dots(steps, split(change))))
     triangle = jnp.where(is_new[None, :], column[:, None], triangle)
     slot = jnp.where(is_convex, (state.slot + 1) % len(slots), state.slot)
     triangle = jnp.where((slots == slot)[None, :] | (slots == slot)[:, None], 0, triangle)
@@ -104,9 +107,10 @@ def _remember(state: LimitedMemory, trajectory: Trajectory) -> LimitedMemory:
 
 def propose(state: LimitedMemory, trajectory: Trajectory, vector: Tree) -> Proposal:
     state = _remember(state, trajectory)
-    inner = _dots(state.inverse_triangle, _dots(state.steps, vector))
-    rest = trees.multiply(
-        state.diagonal, trees.sub(vector, _combine_rows(inner, state.grad_changes))
-    )
-    outer = _combine_rows(inner - _dots(state.grad_changes, rest), state.inverse_triangle)
-    return Proposal(trees.add_scaled(rest, 1, _combine_rows(outer, state.steps)), state)
+    # In `aim()` the pairs are stored leaf by leaf, and joining them would copy them at each step.
+    split, join = trajectory._layout.split, trajectory._layout.join
+    inner = _dots(state.inverse_triangle, _dots(state.steps, split(vector)))
+    rest = trees.sub(vector, join(_combine_rows(inner, state.grad_changes)))
+    rest = trees.multiply(state.diagonal, rest)
+    outer = _combine_rows(inner - _dots(state.grad_changes, split(rest)), state.inverse_triangle)
+    return Proposal(trees.add_scaled(rest, 1, join(_combine_rows(outer, state.steps))), state)

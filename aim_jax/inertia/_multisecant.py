@@ -1,6 +1,7 @@
 """BFGS curvature inside the AIM step."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -58,6 +59,10 @@ class Multisecant(Term):
         what = f"A limited memory of {self.memory:,} pairs"
         check_memory(what, self.optional_bytes(params), "Lower memory.")
         return _limited.init(params, self.memory)
+
+    def map_vectors(self, function: Callable[[Tree], Tree], state: Any) -> Any:
+        is_limited = isinstance(state, _limited.LimitedMemory)
+        return state._replace(diagonal=function(state.diagonal)) if is_limited else state
 
     def keeps_matrix(self, state: Any) -> bool:
         return hasattr(state, "shape")

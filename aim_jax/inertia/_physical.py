@@ -1,6 +1,7 @@
 """Terms read straight off the trajectory: velocity, acceleration and displacement."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -39,6 +40,9 @@ class Acceleration(WeightedTerm):
 class Displacement(WeightedTerm):
     def init(self, params: Tree) -> Tree:
         return trees.zeros(params)
+
+    def map_vectors(self, function: Callable[[Tree], Tree], state: Tree) -> Tree:
+        return function(state)
 
     def propose(self, state: Tree, trajectory: Trajectory, vector: Tree) -> Proposal:
         travelled = trees.add_scaled(trajectory.step, ~trajectory.restart, state)

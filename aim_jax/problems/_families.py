@@ -30,7 +30,9 @@ def _pure(loss: Callable[..., Array]) -> Callable[..., Array]:
 
 def _times(matrix: Any, vector: Array) -> Array:
     if isinstance(matrix, jax.Array | np.ndarray):
-        return jnp.matmul(matrix, vector, precision="highest")
+        # No device rounds a product in float64, and asking for precision slows a CPU.
+        is_wide = jnp.result_type(matrix, vector) == jnp.float64
+        return jnp.matmul(matrix, vector, precision=None if is_wide else "highest")
     return matrix @ vector
 
 

@@ -1,0 +1,37 @@
+"""Asking for the highest precision of matrix products only on the devices that need it.
+
+By default a GPU or TPU multiplies float32 matrices to about three digits, so every product here is
+traced at the highest precision. A CPU keeps every digit anyway, and the request only bars its quick
+kernels: with jax 0.12.2, a matrix times a vector takes up to six times as long.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import jaxpr_as_fun
+
+from aim_jax._base import internals
+
+HIGHEST = lax.Precision.HIGHEST, lax.Precision.HIGHEST
+
+
+def _at_default(name: str, value: Any) -> Any:
+    return None if name == "precision" and value == HIGHEST else value
+
+
+def where_needed(function: Callable[[], Any], is_cpu: bool | None = None) -> Any:
+    """Return `function()`, with its products at the default precision on a CPU.
+
+    `is_cpu` is None if the program may be lowered for any device. The function is traced once.
+    """
+    if is_cpu is False or internals.is_eager() or internals.CONFIG.jax_disable_jit:
+        return function()
+    exact, like = jax.make_jaxpr(function, return_shape=True)()
+    quick = internals.with_settings_changed(exact, _at_default)
+    if is_cpu or quick is exact:
+        results = jaxpr_as_fun(quick)()
+    else:
+        results = lax.platform_dependent(cpu=jaxpr_as_fun(quick), default=jaxpr_as_fun(exact))
+    return jax.tree.unflatten(jax.tree.structure(like), results)

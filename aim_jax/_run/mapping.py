@@ -1,0 +1,215 @@
+"""Running the stages on a chunk of problems, or on a lone one.
+
+The problems that want a stage are taken a block at a time, so a slow one holds up no other. While
+most of them want it, an accelerator takes the whole chunk as one block. Nothing is then gathered or
+packed, so its compiler is free to put the batch's axis last.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aim_jax._base import trees
+from aim_jax._base.packing import Packing
+from aim_jax._cpu.sums import as_products
+from aim_jax._descent.problem import SplitInputs
+from aim_jax._descent.state import CERTIFYING, RUNNING, TESTING, State
+from aim_jax._results.solution import History
+from aim_jax._run.block import Block, first_wanted, over_blocks
+from aim_jax._run.history import Recorder
+from aim_jax._run.schedule import Schedule
+from aim_jax._run.stages import Stages, codes_of
+
+EMPTY = 2**31 - 1  # the status of a row that holds no problem
+TRIPS = {RUNNING: 1, CERTIFYING: 8, TESTING: 128}  # what each stage counts for, in iterations
+STRAGGLER_RATIO = 4  # a block is regrouped once only one lane in this many is running
+MOST_WASTE = 2  # the full width is kept only while it makes this many times the work needed
+FEW_LEFT = 32  # it also needs over one problem in this many to be running
+
+
+class Chunk(NamedTuple):
+    """Problems that are under way. In a batch, every array has a row for each."""
+
+    states: list[Array]  # packed
+    status: Array
+    history: History | None
+
+
+# A chunk, and the trips that its loops may still make. Those are a float, so they can be infinite.
+Work = tuple[Chunk, Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Mapping:
+    """The stages, mapped over the first `count` rows of `inputs.mapped` as the schedule says."""
+
+    stages: Stages
+    like: State  # the shapes of one problem's state
+    schedule: Schedule
+    recorder: Recorder
+    inputs: SplitInputs
+    numbers: list[Any]
+    count: Any = 1
+
+    def start(self) -> Chunk:
+        """Return the chunk before any evaluation."""
+        size, packing = self.schedule.size, self.schedule.packing(self.like)
+        states = self._once_each(self.stages.start, packing, lambda _: ())
+        if size is None:
+            return Chunk(states, packing.unpack(states).status, self.recorder.blank(self.like))
+        status = jnp.where(jnp.arange(size) < self.count, jnp.int32(RUNNING), EMPTY)
+        chunk = Chunk(states, status, self.recorder.blank(self.like, size))
+        return trees.vary(chunk, trees.varying_axes(self.inputs))
+
+    def advance(self, codes: tuple[int, ...], work: Work) -> Work:
+        """Run these stages until no problem wants any of them, or no trip is left."""
+
+        def is_wanted(now: Work) -> Array:
+            status = now[0].status
+            return jnp.any((min(codes) <= status) & (status <= max(codes))) & (now[1] > 0)
+
+        def each_stage(now: Work) -> Work:
+            for code in codes:
+                for width in self.schedule.widths(code):
+                    now = self._at_width(code, width, now)
+            return now
+
+        work = trees.vary(work, trees.varying_axes(work))
+        return trees.while_loop(is_wanted, each_stage, work) if codes[1:] else each_stage(work)
+
+    def finish(self, chunk: Chunk, results: Packing) -> list[Array]:
+        """Return the solutions without their histories, packed as `results`."""
+        unpack = self.schedule.packing(self.like).unpack
+        return self._once_each(
+            self.stages.finish, results, lambda block: (unpack(block.read(chunk.states)),)
+        )
+
+    def solve(self, like_solution: Any) -> Any:
+        """Return the solutions, from the start to the end."""
+        chunk, _ = self.advance(codes_of(self.like), (self.start(), jnp.float32(jnp.inf)))
+        results = Packing(like_solution, 0)
+        return results.unpack(self.finish(chunk, results))._replace(history=chunk.history)
+
+    def _over(self, block: Block, stage: Callable[..., Any]) -> Callable[..., Any]:
+        """Return the stage as a function of the block's states."""
+        rows = block.read(self.inputs.mapped)
+
+        def of_one(rows: list[Any], *state: State) -> Any:
+            return stage(self.numbers, SplitInputs(rows, self.inputs.shared).merge(), *state)
+
+        if self.schedule.size is None or (block.rows is not None and not block.rows.ndim):
+            return functools.partial(of_one, rows)
+        is_hot = self.schedule.is_cpu and stage is self.stages.advance[RUNNING]
+        return functools.partial(
+            as_products(jax.vmap(of_one)) if is_hot else jax.vmap(of_one), rows
+        )
+
+    def _once_each(self, stage: Any, packing: Packing, states_of: Callable[[Block], Any]) -> Any:
+        """Return the stage's result for every problem, packed."""
+
+        def visit(block: Block) -> list[Array]:
+            return packing.pack(self._over(block, stage)(*states_of(block)))
+
+        size, width = self.schedule.size, self.schedule.lanes
+        if size is None or self.schedule.is_whole(width):
+            return visit(Block())
+        blank = trees.blank_rows(packing.shapes(), size)
+        return over_blocks(
+            visit, width, self.count, trees.vary(blank, trees.varying_axes(self.inputs))
+        )
+
+    def _at_width(self, code: int, width: int, work: Work) -> Work:
+        """Run one stage in blocks of this width."""
+        held = self.schedule.packing(self.like)
+        if self.schedule.is_whole(width):
+            return self._run_block(code, Block(), held, work, self._is_worthwhile(code))
+        # Each array costs a kernel to gather and to scatter, so these blocks need packed states.
+        packed = Packing(self.like)
+
+        def is_wanted(now: Work) -> Array:
+            return jnp.any(now[0].status == code) & (now[1] > 0)
+
+        def next_block(now: Work) -> Work:
+            wanted = now[0].status == code
+            # A block that leaves no problem waiting has none to be regrouped with.
+            least = jnp.where(wanted.sum() > width, width // STRAGGLER_RATIO, 0)
+            block = first_wanted(wanted, width)
+            if code != RUNNING:
+                return self._run_block(code, block, packed, now, None)
+            return self._run_block(
+                code, block, packed, now, lambda x: jnp.sum(x.status == code) > least
+            )
+
+        def repacked(now: Work, old: Packing, new: Packing) -> Work:
+            return now[0]._replace(states=new.pack(old.unpack(now[0].states))), now[1]
+
+        def in_blocks(now: Work) -> Work:
+            now = trees.while_loop(is_wanted, next_block, repacked(now, held, packed))
+            return repacked(now, packed, held)
+
+        if not self.schedule.has_full_width():
+            return trees.while_loop(is_wanted, next_block, work)
+        return lax.cond(is_wanted(work), in_blocks, lambda now: now, work)
+
+    def _is_worthwhile(self, code: int) -> Callable[[State], Array]:
+        """Return the test of whether the whole chunk should make another trip of this stage."""
+
+        def is_worthwhile(states: State) -> Array:
+            is_wanted = states.status == code
+            if len(self.schedule.widths(code)) == 1:
+                return is_wanted.any()
+            # Rows that hold no problem make no evaluation, and are not counted as waste.
+            evals = states.num_evals.astype("float32") + is_wanted
+            made = self.count * jnp.max(jnp.where(is_wanted, evals, 0))
+            is_busy = made <= MOST_WASTE * evals.sum()
+            return is_busy & (is_wanted.sum() > self.count // FEW_LEFT)
+
+        return is_worthwhile
+
+    def _run_block(
+        self,
+        code: int,
+        block: Block,
+        packing: Packing,
+        work: Work,
+        keep_going: Callable[[State], Array] | None,
+    ) -> Work:
+        """Run the stage on one block while it should `keep_going`, or just once if that is None."""
+        (chunk, trips), size = work, self.schedule.size
+        stage = self._over(block, self.stages.advance[code])
+        places = () if size is None else (jnp.arange(size) if block.rows is None else block.places,)
+        # A lone problem's scalars stay stacked. In a block, the compiler lays out each leaf.
+        carried = packing if size is None else Packing(self.like, 0)
+
+        def trip(now: tuple[list[Array], Any, Array]) -> tuple[list[Array], Any, Array]:
+            before, history = carried.unpack(now[0]), now[1]
+            after = stage(before)._replace(residual_scale=before.residual_scale)
+            if code != RUNNING and size is not None and block.rows is None:
+                after = jax.vmap(trees.where)(before.status == code, after, before)
+            if self.recorder.progress and size is None:
+                steps = after.num_steps - before.num_steps
+                self.recorder.progress.report(steps, after.reported()[1])
+            history = history and self.recorder.record(history, before, after, *places)
+            return carried.pack(after), history, now[2] - TRIPS[code]
+
+        states = block.read(chunk.states)
+        if size is not None:
+            states = carried.pack(packing.unpack(states)._replace(status=block.read(chunk.status)))
+        first = states, chunk.history, trips
+        if keep_going is None:
+            states, history, trips = trip(first)
+        else:
+            states, history, trips = trees.while_loop(
+                lambda now: keep_going(carried.unpack(now[0])) & (now[2] > 0), trip, first
+            )
+        last = carried.unpack(states)
+        new = states if size is None else packing.pack(last), last.status
+        after = Chunk(*block.write(chunk[:2], new), history)
+        if self.recorder.progress and size is not None:
+            self.recorder.progress.report(jnp.sum(chunk.status < 0) - jnp.sum(after.status < 0))
+        return after, trips
