@@ -14,7 +14,9 @@ FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 # Lanes read a shared matrix once for all, in one product, which repays them once it outgrows a
 # core's cache. With 2,000 x 100 in float64 they are twice as quick.
 SHARED_MATRIX_BYTES = 2**15
-TINY_OPERATIONS = 2000  # up to here, one problem spends its time between kernels
+# A problem is tiny if it is small in all, or if its many equations are, as with many small leaves.
+TINY_OPERATIONS, FEW_UNKNOWNS, TINY_ARRAY = 2000, 16, 8
+LONG_EQUATIONS = 200  # compiling a longer trace takes more time than compiling the solver
 LEVEL_IN_TURN = 1  # this optimization level runs about as fast as 3, and compiles a tenth sooner
 SHORT_SUM_BYTES = 2**13  # a longer sum that is not split would lose too many digits
 
@@ -83,15 +85,21 @@ def options_in_turn(cost: jaxprs.Cost) -> dict[str, Any]:
     return options() | found | _whole_sums(cost)
 
 
-def options_for_one(cost: jaxprs.Cost, has_few_unknowns: bool, is_long: bool) -> dict[str, Any]:
-    """The options for a single problem. Optimizing a tiny one would only delay its first call."""
-    if has_few_unknowns and cost.operations <= TINY_OPERATIONS:
+def options_for_one(trace: Trace, cost: jaxprs.Cost, num_unknowns: int) -> dict[str, Any]:
+    """The options for a single problem.
+
+    One whose arrays are all tiny spends its time between kernels. Optimizing those would only
+    double the wait for its first call.
+    """
+    length = 0 if trace.has_loop() else trace.num_equations()
+    is_tiny = cost.operations <= max(TINY_OPERATIONS, TINY_ARRAY * length)
+    if is_tiny and num_unknowns <= max(FEW_UNKNOWNS, length):
         return options() | {"xla_backend_optimization_level": 0}
-    return options() if is_long else {}
+    return options() if trace.num_equations() > LONG_EQUATIONS else {}
 
 
 def compiled(lowered: Any, options: dict[str, Any]) -> Any:
-    """Return the compiled program. XLA may drop any option, so one that it refuses is left out."""
+    """Return the compiled program. XLA may drop any option, so none is allowed to fail a solve."""
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:

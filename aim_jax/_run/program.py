@@ -15,7 +15,7 @@ class Program:
     """The compiled programs for one trace and plan. Calls with equal ones share this object."""
 
     def __init__(self, trace: Trace, plan: Plan) -> None:
-        self._solver, self._drivers = Solver(trace, plan), LruCache()
+        self._solver, self._launchers = Solver(trace, plan), LruCache()
         self._pure = jax.jit(functools.partial(pure.solve, self._solver), static_argnums=0)
 
     def __call__(
@@ -30,9 +30,12 @@ class Program:
         pairs = zip(arrays, self._solver.plan.axes or (), strict=False)
         is_empty = any(axis is not None and not x.shape[axis] for x, axis in pairs)
         if is_empty or devices.is_traced(arrays + numbers):
-            return self._pure(is_cpu, self._solver.narrowed(arrays), numbers)
-        call = arrays, numbers, is_cpu, max_threads, is_jitted
-        return jax.block_until_ready(driver.solve(self._solver, self._drivers, *call))
+            found = self._pure(is_cpu, self._solver.narrowed(arrays), numbers)
+        else:
+            call = arrays, numbers, is_cpu, max_threads, is_jitted
+            found = driver.solve(self._solver, self._launchers, *call)
+        # JAX may read NumPy's arrays in place, and the caller is free to refill them from here on.
+        return jax.block_until_ready(found)
 
 
 _programs = LruCache()

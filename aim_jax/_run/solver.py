@@ -26,7 +26,6 @@ from aim_jax._run.schedule import Footprint, Schedule
 from aim_jax._run.stages import Stages, codes_of
 from aim_jax._traces import forward, jaxprs
 from aim_jax._traces.tracing import Trace
-from aim_jax.inertia._dense import UNROLL_LIMIT
 from aim_jax.inertia._gauss_newton import forms_normal_matrix
 
 LIVE_SHARE = 4  # fusion and reuse leave about one in this many of the traced intermediates live
@@ -142,8 +141,7 @@ class Solver:
         if not chosen.is_cpu:
             return {}
         if chosen.size is None:
-            is_small = self.num_unknowns <= UNROLL_LIMIT
-            return compiler.options_for_one(self.cost, is_small, self.trace.is_long())
+            return compiler.options_for_one(self.trace, self.cost, self.num_unknowns)
         if chosen.descent == (1,):
             return compiler.options_in_turn(self.cost)
         return compiler.options(not (self.footprint.has_tests or self.plan.form.has_errors()))

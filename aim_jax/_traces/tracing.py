@@ -19,7 +19,6 @@ from aim_jax._base import internals
 from aim_jax._traces import constants, jaxprs, quotients, rules
 
 CACHE_SIZE = 32  # the entries of each cache, which bounds the memory held for old calls
-LONG_EQUATIONS = 200  # compiling a longer trace takes more time than compiling the solver
 
 
 _making = threading.RLock()
@@ -69,9 +68,11 @@ class Trace:
     def varying_axes(self) -> set[Any]:
         return internals.varying_axes(self.jaxpr.outvars[0].aval)
 
-    def is_long(self) -> bool:
-        counter = itertools.count()
-        return jaxprs.contains(self.jaxpr, lambda _: next(counter) >= LONG_EQUATIONS)
+    def num_equations(self) -> int:
+        """Return how many equations it has, at any depth."""
+        equations: list[Any] = []
+        jaxprs.contains(self.jaxpr, equations.append)
+        return len(equations)
 
     def has_loop(self) -> bool:
         """Whether it has a loop of unknown length."""
