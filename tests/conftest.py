@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from aim_jax._cpu import compiler
+from aim_jax._run import devices
 
 os.environ["MPLBACKEND"] = "agg"
 
@@ -55,6 +56,13 @@ def on_cpu():
     """For tests of a CPU's threads and blocks, on a machine that has an accelerator."""
     with jax.default_device(jax.devices("cpu")[0]):
         yield
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """A plain call takes the CPU for a GPU, whose arrays NumPy cannot read in place."""
+    monkeypatch.setattr(devices, "bring_together", lambda arrays, *_: (arrays, "gpu"))
+    monkeypatch.setattr(devices, "fits_numpy", lambda array: False)
 
 
 @pytest.fixture(params=["float32", "float64"])

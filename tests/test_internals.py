@@ -1,5 +1,7 @@
 """What leans on JAX's internals. These fail when a rewrite stops applying."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,6 @@ import pytest
 from jax import lax
 
 from aim_jax._base import internals
-from aim_jax._cpu.simd import map_last
 from aim_jax._cpu.sums import as_products
 from aim_jax._traces import jaxprs, tracing
 
@@ -30,6 +31,17 @@ def test_primitives_have_the_names_and_the_bodies_that_we_look_for():
     assert {*internals.BODIES, *internals.RULES} <= primitives(everything, 1.0)
     for eqn in jax.make_jaxpr(everything)(1.0).eqns:
         assert internals.BODIES.get(eqn.primitive.name) in (None, *eqn.params)
+
+
+def test_another_thread_takes_on_every_setting_that_we_list():
+    changed = {"default_device": jax.devices("cpu")[1], "default_matmul_precision": "bfloat16"}
+    changed |= {"numpy_dtype_promotion": "strict", "numpy_rank_promotion": "raise"}
+    for name in internals.THREAD_SETTINGS:
+        read = functools.partial(getattr, jax.config, f"jax_{name}")
+        value = changed.get(name, not read())
+        with getattr(jax, name)(value):
+            carried = internals.with_current_settings(read)
+        assert read() != value and carried() == value
 
 
 def test_eagerness_and_settings_are_seen():
@@ -57,10 +69,8 @@ def test_our_rules_replace_those_of_jax(function, at, slope, x64_off):
     np.testing.assert_allclose(jax.grad(lambda x: trace([x, *constants]))(at), slope, rtol=1e-5)
 
 
-def test_long_sums_become_products_and_lanes_stay_last():
+def test_long_sums_become_products():
     assert primitives(as_products(lambda x: x.sum(1)), np.ones((3, 64))) >= {"dot_general"}
-    outer = lambda x: x[:, None] * x[None] + 1
-    assert "transpose" not in primitives(map_last(outer), np.ones((3, 8)))
 
 
 def test_jax_can_be_made_to_narrow_an_array_afresh(x64_off):

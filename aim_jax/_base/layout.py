@@ -63,4 +63,4 @@ class Layout:
             sizes = [math.prod(self._shapes[k]) for k in group]
             for k, part in zip(group, lax.split(vector, sizes, vector.ndim - 1), strict=True):
                 leaves[k] = part.reshape(vector.shape[:-1] + self._shapes[k])
-        return self._structure.unflatten(leaves[k] for k in range(len(leaves)))
+        return jax.tree.unflatten(self._structure, [leaves[k] for k in range(len(leaves))])

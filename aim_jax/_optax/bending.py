@@ -66,13 +66,10 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
         params = trees.round_like(trees.widen(params), params)
         types, has_matrix = jax.tree.map(jax.typeof, params), term.keeps_matrix(state.memory.term)
         layout = Layout(types, has_matrix) if term.ignores_leaves() else Layout()
-        keep_free, feasible = (
-            free_entries(updates, grad, layout),
-            constraints.feasible(params, layout),
-        )
-        kept = jax.tree.map(
-            jnp.copy, (params, trees.widen(grad) if term.uses_grad_change else None)
-        )
+        keep_free = free_entries(updates, grad, layout)
+        feasible = constraints.feasible(params, layout)
+        kept_params = jax.tree.map(jnp.copy, params)
+        kept_grad = jax.tree.map(jnp.copy, trees.widen(grad)) if term.uses_grad_change else None
         params, grad = layout.join(params), trees.widen(layout.join(grad))
 
         here, vector = Point(params, jnp.zeros(()), grad), trees.widen(layout.join(updates))
@@ -119,7 +116,9 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
         memory = memory._replace(term=term.map_vectors(layout.split, memory.term))
         if feasible is not None:
             direction = feasible.restrict(direction, here)
-        state = ScaleByInertiaState(optax.safe_increment(state.count), *kept, memory)
+        state = ScaleByInertiaState(
+            optax.safe_increment(state.count), kept_params, kept_grad, memory
+        )
         return layout.split(keep_free(direction)), state
 
     return optax.GradientTransformationExtraArgs(init, update)

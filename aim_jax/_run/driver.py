@@ -42,9 +42,8 @@ def _cuts(solver: Solver, chosen: Schedule, size: int, max_threads: int | None) 
             if not solver.can_share_cores:
                 num_threads = max(min(num_threads, available - 1), 1)
     num_chunks = num_threads * math.ceil(size / most / num_threads)
-    return Cuts(
-        size, math.ceil(size / num_chunks), chosen.size or 1, solver.plan.placement
-    ), num_threads
+    stride = math.ceil(size / num_chunks)
+    return Cuts(size, stride, chosen.size or 1, solver.plan.placement), num_threads
 
 
 def _types(solver: Solver, chosen: Schedule, numbers: list[Any], sharding: Any) -> tuple[Any, ...]:

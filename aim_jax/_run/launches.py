@@ -72,6 +72,8 @@ class Launcher:
         self._programs: dict[Any, Future[Any]] = {}
         each = schedule.descent[0] * solver.operations + TRIP_OPERATIONS[schedule.is_cpu]
         self.first_trips = max(LAUNCH_OPERATIONS[schedule.is_cpu] // each, 1)
+        # Hosts that share a problem must make the same trips, so they cannot go by their clocks.
+        self._is_timed = types is not None or jax.process_count() == 1
         if types is not None:
             self._like_chunk = jax.eval_shape(functools.partial(self._run, START), None, *types)[0]
             for key in (*map(self._groups.get, solver.codes[:2]), FINISH, START):
@@ -83,11 +85,15 @@ class Launcher:
         solver, plan, chosen = self._solver, self._solver.plan, self._schedule
         given = solver.recorder, SplitInputs(rows, shared), numbers, orders[0]
         mapping = Mapping(solver.stages(chosen.is_cpu), solver.like, chosen, *given)
-        if key == START:
+        trips = orders[1].astype("float32")
+        if key == START and (self._types or plan.placement):
             return mapping.start(), None
+        if key == START:
+            # The compiler would replicate the state's zeros. A descent of no trips shards them.
+            return mapping.advance((RUNNING,), (mapping.start(), trips))[0], None
         if key == FINISH:
             return mapping.finish(chunk, self.results), None
-        chunk, _ = mapping.advance(key, (chunk, orders[1].astype("float32")))
+        chunk, _ = mapping.advance(key, (chunk, trips))
         wanting = jnp.stack([jnp.sum(chunk.status == x, dtype="int32") for x in solver.codes])
         if plan.placement:
             wanting = lax.psum(wanting, plan.placement.axes)
@@ -136,15 +142,17 @@ class Launcher:
         `trips` what they learn of each stage's pace. Once `stop` is set, the chunk is given up.
         """
         codes, placement = self._solver.codes, self._solver.plan.placement
-        chunk, _ = self._program(START).result()(None, *inputs, np.int32([count, 0]))
+        no_trips = np.array([count, 0], "int32")
+        chunk, _ = self._program(START).result()(None, *inputs, no_trips)
         wanted, num_shown = [RUNNING], 0
         while wanted and not stop.is_set():
             group, most = self._groups[wanted[0]], trips.get(wanted[0], self.first_trips)
             program, began = self._program(group).result(), time.perf_counter()
-            chunk, (wanting, *news) = program(chunk, *inputs, np.int32([count, most]))
+            chunk, (wanting, *news) = program(chunk, *inputs, np.array([count, most], "int32"))
             code, wanting = wanted[0], np.asarray(wanting)
             wanted = [x for x, number in zip(codes, wanting, strict=True) if number]
-            if set(wanted) & set(group):  # so the launch made all the trips that it was allowed
+            # If its stage is still wanted, the launch made all the trips that it was allowed.
+            if self._is_timed and set(wanted) & set(group):
                 trips[code] = _paced(most, time.perf_counter() - began)
             if progress:
                 everyone = count * (placement.num_devices() if placement else 1)
@@ -153,6 +161,5 @@ class Launcher:
                 num_shown = num_done
         if wanted:
             return None
-        return self._program(FINISH).result()(chunk, *inputs, np.int32([count, 0]))[
-            0
-        ], chunk.history
+        results, _ = self._program(FINISH).result()(chunk, *inputs, no_trips)
+        return results, chunk.history

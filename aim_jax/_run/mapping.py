@@ -209,7 +209,8 @@ class Mapping:
             )
         last = carried.unpack(states)
         new = states if size is None else packing.pack(last), last.status
-        after = Chunk(*block.write(chunk[:2], new), history)
+        states, status = block.write(chunk[:2], new)
+        after = Chunk(states, status, history)
         if self.recorder.progress and size is not None:
             self.recorder.progress.report(jnp.sum(chunk.status < 0) - jnp.sum(after.status < 0))
         return after, trips

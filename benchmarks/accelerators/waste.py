@@ -11,7 +11,7 @@ from benchmarks import workloads
 from benchmarks.accelerators import contests
 
 
-def _counting(function: Callable[..., Any], counts: list[int]) -> Callable[..., Any]:
+def counting(function: Callable[..., Any], counts: list[int]) -> Callable[..., Any]:
     """`function(x, datum)`, which adds the number of its lanes to `counts` each time it runs."""
 
     @jax.custom_batching.custom_vmap
@@ -29,7 +29,7 @@ def _counting(function: Callable[..., Any], counts: list[int]) -> Callable[..., 
 
 def _made_over_needed(solver: Any, function: Any, x0: Any, data: Any, **options: Any) -> float:
     counts: list[int] = []
-    counted, options = _counting(function, counts), options | {"lanes": len(data)}
+    counted, options = counting(function, counts), options | {"lanes": len(data)}
     found = jax.jit(lambda data: solver(counted, x0, (data,), in_axes=(None, 0), **options))(data)
     needed = int(found.num_evals.sum())
     jax.effects_barrier()

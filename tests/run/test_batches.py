@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 import aim_jax
 from aim_jax import Status, solve
 from aim_jax._cpu import compiler
-from aim_jax._cpu.simd import map_last
 from benchmarks import workloads
 from benchmarks.workloads import rosenbrock
 from tests.helpers import ALL_FORMS, assert_close, bowl, form_name, quadratic, random_spd
@@ -24,7 +23,6 @@ def test_broken_problems_leave_their_neighbours_alone(term):
     centres, weights = np.linspace(-2, 2, 1000), np.tile([1.0, 0, 0], (1000, 1))
     options = {"in_axes": (None, 0), "inertia": term, "max_steps": 150, "gtol": 1e-7, "lanes": 64}
     clean = solve(mixture, np.array([-1.2, 1]), (centres, weights), **options)
-    weights = weights.copy()  # the first solve may still be reading the original
     weights[[5, 500, 998]] = [np.nan, 0, 0], [0, 1, 0], [0, 0, 1]
     mixed = solve(mixture, np.array([-1.2, 1]), (centres, weights), **options)
     broken = [Status(code) for code in mixed.status[np.array([5, 500, 998])]]
@@ -89,16 +87,6 @@ def test_shared_arguments_are_not_copied():
 
     memory = jax.jit(program).lower(shared, weights).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 64 * shared.nbytes / 4
-
-
-def test_map_last_is_vmap():
-    def function(tree, scale):
-        flat = jnp.concatenate([tree["a"].ravel(), jnp.ones(2), tree["b"][None]])
-        return jnp.where(flat > 0, jnp.outer(flat, flat).sum(0) * scale, jnp.sort(flat)), 3.0
-
-    rng = np.random.default_rng(0)
-    args = {"a": rng.normal(size=(2, 3, 5)), "b": rng.normal(size=5)}, rng.normal(size=5)
-    assert_close(map_last(function)(*args), jax.vmap(function, -1, -1)(*args))
 
 
 def affine(x, matrix, centre, scale, offset):

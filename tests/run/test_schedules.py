@@ -1,7 +1,5 @@
 """Every way of mapping a batch gives one answer, and each device gets its own."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,6 @@ import aim_jax
 from aim_jax import least_squares, solve
 from aim_jax._base import products
 from aim_jax._cpu import compiler
-from aim_jax._run import devices, host, staged, threads
 from benchmarks.accelerators import waste
 from tests.helpers import assert_close, bowl, num_compilations
 from tests.verdict.test_fits import noise
@@ -64,11 +61,9 @@ def test_every_route_gives_the_same_verdicts(route, plain):
 
 
 @pytest.mark.slow
-def test_the_host_driver_serves_arrays_that_numpy_cannot_read_in_place(plain, monkeypatch):
-    """As on an accelerator, with its schedule and its forms of J'J."""
-    monkeypatch.setattr(devices, "bring_together", lambda arrays, *_: (arrays, "gpu"))
-    monkeypatch.setattr(devices, "fits_numpy", lambda array: False)
-    got = fitted(jnp.asarray(CURVES), lanes=256)
+@pytest.mark.parametrize("lanes", [256, None], ids=["in two chunks", "in one"])
+def test_the_driver_serves_arrays_that_numpy_cannot_read_in_place(lanes, plain, as_accelerator):
+    got = fitted(jnp.asarray(CURVES), lanes=lanes)
     assert_same_fits(got, plain)
     lives, _ = aim_jax.propagate(lambda p: p[1], got)
     np.testing.assert_array_equal(lives, got.params[:, 1])
@@ -114,22 +109,6 @@ def test_no_program_depends_on_earlier_calls():
     assert num_compilations(lambda: [run(size) for size in [5] * 40 + [50, 3, 200]]) == 0
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("in_axes", [None, (None, 0)], ids=["one", "a batch"])
-def test_a_solve_that_is_cut_into_short_calls_ends_the_same(in_axes, monkeypatch):
-    """Ctrl-C is seen between calls, so a long solve must come back to the host and resume."""
-    centres, paces = np.linspace(1, 9, 20), []
-    fun = lambda x, centre: 3 * bowl(x, centre)
-    run = functools.partial(solve, fun, np.zeros(20), (centres,), in_axes=in_axes)
-    whole = jax.jit(run)()
-    monkeypatch.setattr(staged, "CALL_OPERATIONS", 1)
-    monkeypatch.setattr(host, "_next_budget", lambda *_: paces.append(None) or 2)
-    cut = run()
-    assert len(paces) > whole.num_evals.max() / 4 and cut.converged.all()
-    assert_close(cut.params, whole.params, atol=1e-12)
-    assert np.max(abs(cut.num_evals - whole.num_evals)) <= 2
-
-
 def test_a_start_that_was_used_in_float32_is_read_again_in_float64():
     start, centres = np.array([0.1, 0.2]), np.linspace(1, 2, 20)
     for dtype in ("float32", "float64"):
@@ -148,16 +127,6 @@ def test_a_guess_runs_about_once_for_each_curve():
     aim_jax.fit_curves(lambda p, t: p[0] * jnp.exp(-t / p[1]), guess, T, CURVES[:2], gtol=1e-3)
     jax.effects_barrier()
     assert 2 <= len(seen) <= 16
-
-
-def test_lapack_is_left_a_core_where_it_would_deadlock(monkeypatch, on_cpu):
-    counts, run = [], threads.ThreadTeam.run
-    monkeypatch.setattr(threads, "available_cores", lambda: 2)
-    monkeypatch.setattr(threads.ThreadTeam, "run", lambda *a: counts.append(a[-1]) or run(*a))
-    fun = lambda x, c: jnp.linalg.cholesky(jnp.eye(2) * (1 + (x - c) ** 2)).sum()
-    found = solve(fun, 0.0, (np.linspace(0, 1, 1000),), in_axes=(None, 0), gtol=1e-8)
-    assert_close(found.params, np.linspace(0, 1, 1000), atol=1e-7)
-    assert counts == [1 if jax.__version_info__ < (0, 11, 2) else 2]
 
 
 @pytest.mark.skipif(not compiler.FUSES_LOOPS, reason="this version of XLA takes lanes")

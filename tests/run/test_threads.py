@@ -1,16 +1,16 @@
 """A batch on the cores of one CPU device."""
 
-import signal
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from aim_jax import solve
-from aim_jax._run import threads
+from aim_jax._cpu import cores
+from aim_jax._run import driver, launches
 from benchmarks import workloads
 from tests.helpers import assert_close, bowl, num_compilations
 
@@ -44,36 +44,29 @@ def test_threads_share_one_compilation_and_the_callers_contexts(capsys):
     assert "3000/3000" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
-def test_an_interruption_or_an_error_ends_every_thread(error, monkeypatch):
-    take, workers, everyone = threads.Backlog.take, set(), threading.Barrier(3)
-    caller, aborts = threading.current_thread(), []
+def test_an_error_in_one_chunk_reaches_the_caller_and_stops_the_others(monkeypatch):
+    everyone, stops = threading.Barrier(3), []
 
-    def sabotaged(backlog, *args):
-        worker = threading.current_thread()
-        if worker not in workers:
-            workers.add(worker)
-            everyone.wait(timeout=60)
-            if worker is min(workers - {caller}, key=id):
-                if error is RuntimeError:
-                    raise error
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            deadline = time.monotonic() + 60
-            while not backlog.is_aborted and time.monotonic() < deadline:
-                time.sleep(0.01)
-            aborts.append(backlog.is_aborted)
-        return take(backlog, *args)
+    def sabotaged(*args):
+        if everyone.wait(timeout=60) == 2:
+            raise RuntimeError("out of memory")
+        stops.append(args[-1].wait(timeout=20))
+        everyone.abort()
 
-    solved(threads=3)
-    monkeypatch.setattr(threads.Backlog, "take", sabotaged)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.raises(error):
+    monkeypatch.setattr(launches.Launcher, "solve", sabotaged)
+    with pytest.raises(RuntimeError, match="out of memory"):
         solved(threads=3)
-    signal.signal(signal.SIGINT, previous)
-    for helper in workers - {caller}:
-        helper.join(timeout=60)
-        assert not helper.is_alive()
-    assert len(workers) == 3 and aborts == [True, True]
+    assert stops[:1] != [False]
+
+
+def test_lapack_is_left_a_core_where_it_would_deadlock(monkeypatch):
+    counts, pool = [], driver.ThreadPoolExecutor
+    monkeypatch.setattr(cores, "available", lambda: 2)
+    monkeypatch.setattr(driver, "ThreadPoolExecutor", lambda *a: counts.append(a[0]) or pool(*a))
+    fun = lambda x, c: jnp.linalg.cholesky(jnp.eye(2) * (1 + (x - c) ** 2)).sum()
+    found = solve(fun, 0.0, (np.linspace(0, 1, 1000),), in_axes=(None, 0), gtol=1e-8)
+    assert_close(found.params, np.linspace(0, 1, 1000), atol=1e-7)
+    assert counts == [1 if jax.__version_info__ < (0, 11, 2) else 2]
 
 
 def test_a_batch_runs_under_a_transfer_guard():
@@ -98,7 +91,7 @@ def test_calls_from_several_threads():
 
 
 @pytest.mark.parametrize(
-    ("files", "cores"),
+    ("files", "quota"),
     [
         ({"cpu.max": "150000 100000"}, 1.5),
         ({"cpu.max": "max 100000"}, np.inf),
@@ -106,7 +99,7 @@ def test_calls_from_several_threads():
         ({"cpu.cfs_quota_us": "-1", "cpu.cfs_period_us": "100000"}, np.inf),
     ],
 )
-def test_a_cgroups_quota_is_read(files, cores, tmp_path):
+def test_a_cgroups_quota_is_read(files, quota, tmp_path):
     for name, text in files.items():
         (tmp_path / name).write_text(text + "\n")
-    assert threads._quota(tmp_path) == cores
+    assert cores._quota(tmp_path) == quota
