@@ -70,7 +70,7 @@ def test_threads_compile_once_in_the_callers_precision():
     with jax.enable_x64(False):
         fit = lambda data: fit_curves(lambda p, t: decay(p, t) + 0, START, data, "time")
         small, uneven = fit(CUBE[3:].chunk(y=1)), fit(CUBE.chunk(y=(1, 6), x=(3, 7)))
-    assert num_compilations(small.compute) == 3  # the descent, the certificate, the errors
+    assert num_compilations(small.compute) == 4  # the start, descent, certificate and errors
     assert num_compilations(uneven.load) == 0 and uneven.tau.dtype == "float32"
 
 
