@@ -36,7 +36,7 @@ def _cuts(solver: Solver, chosen: Schedule, size: int, max_threads: int | None) 
     if chosen.is_cpu:
         most = min(max(MOST_OPERATIONS // solver.operations, width), most)
         num_shares = size // max(LEAST_OPERATIONS // solver.operations, width)
-        if num_shares > 1 and not solver.plan.placement:
+        if num_shares > 1:
             available = cores.available()
             num_threads = min(int(max_threads or available), num_shares)
             if not solver.can_share_cores:
@@ -69,7 +69,7 @@ def solve(
 ) -> Any:
     """Return the `Solution` or `Fit` of one problem, or of a batch that is not empty."""
     plan, placement = solver.plan, solver.plan.placement
-    is_together = not placement and devices.is_concrete(arrays + numbers)
+    is_together = not (placement or solver.trace.has_mesh) and devices.is_concrete(arrays + numbers)
     sharding = devices.committed_sharding(arrays) if is_together else None
     inputs = split_inputs(plan, arrays, devices.rows_first)
     inputs, size = inputs._replace(shared=solver.narrowed(inputs.shared)), inputs.size()
@@ -80,7 +80,8 @@ def solve(
     chosen = Schedule(is_cpu)
     if size is not None:
         chosen = schedule.choose(solver.footprint, is_cpu, plan.lanes, each, False)
-    cuts, num_threads = _cuts(solver, chosen, each, max_threads)
+    # Devices that communicate must be given their launches in one order, so by one thread.
+    cuts, num_threads = _cuts(solver, chosen, each, max_threads if is_together else 1)
     limits.check(solver.needs(size or 1, num_devices * num_threads * cuts.rows))
     is_on_host = size is not None and is_cpu and is_together and solver.trace.suits_numpy()
 

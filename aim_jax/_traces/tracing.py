@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AbstractMesh, Mesh
 
 from aim_jax._base import internals
 from aim_jax._traces import constants, jaxprs, quotients, rules
@@ -77,6 +78,16 @@ class Trace:
     def has_loop(self) -> bool:
         """Whether it has a loop of unknown length."""
         return jaxprs.contains(self.jaxpr, lambda eqn: eqn.primitive.name == internals.LOOP)
+
+    @functools.cached_property
+    def has_mesh(self) -> bool:
+        """Whether it spreads its own work over devices, wherever its inputs lie."""
+
+        def names_mesh(eqn: Any) -> bool:
+            meshes = (getattr(x, "mesh", x) for x in jax.tree.leaves(eqn.params))
+            return any(isinstance(x, Mesh | AbstractMesh) and x.size > 1 for x in meshes)
+
+        return jaxprs.contains(self.plain.jaxpr, names_mesh)
 
     def pinned(self, inputs: Sequence[Any]) -> Any:
         """Return where the first output is the same for any parameters."""

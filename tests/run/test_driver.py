@@ -161,3 +161,26 @@ def test_no_launch_replicates_the_state_of_a_sharded_problem(launched, monkeypat
     assert_close(found.params, np.ones(400), atol=1e-6)
     rings = [x for x in jax.tree.leaves(launched) if np.shape(x) == (16, 400)]
     assert rings and not any(x.sharding.is_fully_replicated for x in rings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["a constraint", "shard_map", "sharded data"])
+def test_an_objective_may_spread_its_own_work_over_devices(how):
+    mesh = jax.sharding.Mesh(np.array(jax.devices("cpu")), ("rows",))
+    by_rows, matrix = jax.NamedSharding(mesh, jax.P("rows")), noise((8 * mesh.size, 3))
+    squares = lambda x, matrix: jnp.sum((matrix @ x - 1) ** 2)
+    fun = {
+        "a constraint": lambda x, a: squares(x, jax.lax.with_sharding_constraint(a, by_rows)),
+        "shard_map": jax.shard_map(
+            lambda x, a: jax.lax.psum(squares(x, a), "rows"),
+            mesh=mesh,
+            in_specs=(jax.P(), jax.P("rows")),
+            out_specs=jax.P(),
+        ),
+        "sharded data": squares,
+    }[how]
+    data = jax.device_put(matrix, by_rows) if how == "sharded data" else matrix
+    best = np.linalg.lstsq(matrix, np.ones(len(matrix)))[0]
+    assert_close(solve(fun, np.zeros(3), (data,), gtol=1e-7).params, best, atol=1e-6)
+    many = solve(fun, noise((1500, 3)), (data,), in_axes=(0, None), gtol=1e-7, threads=2)
+    assert_close(many.params, np.tile(best, (1500, 1)), atol=1e-6)
