@@ -13,6 +13,7 @@ SECTIONS = {
     "small": lambda _: batches.run_small(),
     "singles": singles.run,
     "network": lambda _: singles.run_network(),
+    "image": lambda _: singles.run_image(),
     "waiting": lambda _: singles.run_waiting(),
     "sparse": singles.run_sparse,
     "l1": bounded.run_l1,

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import time
 import warnings
 from collections.abc import Callable
@@ -10,16 +11,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import optimistix
 import scipy.optimize
 
 import aim_jax
-from benchmarks import measure, odes, spots
+from benchmarks import measure, odes, peers, spots, workloads
 from benchmarks.spots import START, spot
 
 SIZE, OTHER_SIZE, GRIDS = 8192, 7001, spots.grids(7)
 LM, BFGS = (kind(1e-8, 1e-8) for kind in (optimistix.LevenbergMarquardt, optimistix.BFGS))
 EACH = None, 0
+NETWORK_STEPS = 20  # few, so that the wait is for the compiler
 
 
 def residuals(p: Any, y: Any) -> Any:
@@ -61,13 +64,29 @@ def our_minima(y: Any) -> Any:
     return aim_jax.solve(misfit, START, (y,), in_axes=EACH)
 
 
+def our_network(network: workloads.Workload) -> Any:
+    return aim_jax.solve(*network, max_steps=NETWORK_STEPS).value
+
+
+def trained(optimizer: Any, network: workloads.Workload) -> Any:
+    train = functools.partial(peers.trained, optimizer, NETWORK_STEPS, network.fun)
+    return jax.jit(train)(network.x0, network.args)
+
+
+def gradient(problem: workloads.Workload) -> Any:
+    return jax.jit(jax.grad(problem.fun))(problem.x0, *problem.args)
+
+
 def _data(kind: str) -> Any:
+    if kind in ("network", "beads"):
+        return workloads.deep_network(48) if kind == "network" else workloads.beads(200)
     if kind in ("chain", "herds"):
         return odes.chain_data() if kind == "chain" else odes.lotka_volterra_data()
     return spots.images(1)[0] if kind == "one" else spots.images(SIZE, has_blanks=kind == "blanks")
 
 
-their_minima = jax.jit(jax.vmap(their_minimum))
+their_minima, their_fits = (jax.jit(jax.vmap(x)) for x in (their_minimum, their_fit))
+their_network = functools.partial(trained, optax.lbfgs())
 # name: the data, our call, the peer's name, and its call
 ROWS: dict[str, tuple[str, Callable[..., Any], str, Callable[..., Any]]] = {
     "fit": (
@@ -105,7 +124,12 @@ ROWS: dict[str, tuple[str, Callable[..., Any], str, Callable[..., Any]]] = {
         "least_squares",
         our_fits,
     ),
-    "jitted": ("many", jax.jit(our_fits), "a loop of curve_fit", looped),
+    "jitted_minima": ("many", jax.jit(our_minima), "vmapped Optimistix", their_minima),
+    "jitted_fits": ("many", jax.jit(our_fits), "vmapped Optimistix", their_fits),
+    "network": ("network", our_network, "optax.lbfgs", their_network),
+    "aim": ("network", functools.partial(trained, aim_jax.aim()), "optax.lbfgs", their_network),
+    "beads": ("beads", lambda x: aim_jax.solve(*x), "its gradient", gradient),
+    "beads_gtol": ("beads", lambda x: aim_jax.solve(*x, gtol=1e-6), "its gradient", gradient),
 }
 
 
@@ -119,7 +143,10 @@ def _seconds(name: str, is_ours: bool) -> float:
     began = time.perf_counter()
     result = jax.block_until_ready(run(data))
     seconds = time.perf_counter() - began
-    assert not is_ours or np.mean(result.converged) > 0.97
+    if ROWS[name][0] == "network":
+        assert not is_ours or result < data.fun(data.x0, *data.args) / 2
+    else:
+        assert not is_ours or np.mean(result.converged) > 0.97
     return seconds
 
 

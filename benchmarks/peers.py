@@ -45,6 +45,21 @@ def optax_lbfgs(
     return x, evals
 
 
+def trained(optimizer: Any, num_steps: int, fun: Callable[..., Array], x0: Any, args: Any) -> Array:
+    """Return the loss after these steps of an optax optimizer that has a line search."""
+
+    def loss(x: Any) -> Array:
+        return fun(x, *args)
+
+    def step(carry: Any, _: Any) -> Any:
+        x, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return (optax.apply_updates(x, updates), state), None
+
+    return loss(lax.scan(step, (x0, optimizer.init(x0)), length=num_steps)[0][0])
+
+
 def _optimistix(base: Any) -> Callable[..., Result]:
     class ToGradientNorm(base):
         def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:

@@ -107,23 +107,8 @@ def run(folder: Path | None) -> None:
 
 
 def run_network() -> None:
-    def trained(optimizer: Any, layers: Any, args: Any) -> Any:
-        def loss(layers: Any) -> Any:
-            return workloads.oscillator_loss(layers, *args)
-
-        def step(carry: Any, _: Any) -> Any:
-            layers, state = carry
-            value, grad = optax.value_and_grad_from_state(loss)(layers, state=state)
-            updates, state = optimizer.update(
-                grad, state, layers, value=value, grad=grad, value_fn=loss
-            )
-            return (optax.apply_updates(layers, updates), state), None
-
-        return loss(
-            jax.lax.scan(step, (layers, optimizer.init(layers)), length=NETWORK_STEPS)[0][0]
-        )
-
-    by_optax = jax.jit(functools.partial(trained, optax.lbfgs()))
+    loss, optimizer = workloads.oscillator_loss, optax.lbfgs()
+    by_optax = jax.jit(functools.partial(peers.trained, optimizer, NETWORK_STEPS, loss))
 
     def row(seed: int) -> list[Any]:
         problem = workloads.network(seed)
@@ -135,6 +120,21 @@ def run_network() -> None:
 
     header = ["seed", "our loss", f"that of {BASELINE}", "our time over its"]
     print_table(f"A network, after {NETWORK_STEPS:,} steps", header, map(row, range(3)))
+
+
+def run_image() -> None:
+    problem = workloads.denoising()
+    contestants = {
+        OURS: functools.partial(_ours, problem),
+        BASELINE: _jitted(peers.optax_lbfgs, problem),
+    }
+    timings = race(contestants)
+    rows = (
+        [name, _cell(problem, x), f"{x.seconds / timings[BASELINE].seconds:.2f}"]
+        for name, x in timings.items()
+    )
+    title = f"Denoising, with {problem.x0.size:,} unknowns"
+    print_table(title, ["solver", "ms (evaluations)", f"over {BASELINE}'s"], rows)
 
 
 def run_waiting() -> None:

@@ -19,7 +19,7 @@ GTOL = 1e-6
 
 class Workload(NamedTuple):
     fun: Callable[..., Array]
-    x0: Array
+    x0: Any
     args: tuple[Any, ...]
 
 
@@ -92,6 +92,46 @@ def network(seed: int = 0) -> Workload:
     shapes = (1, 20), (20, 20), (20, 1)
     layers = [(rng.normal(size=x) * (2 / sum(x)) ** 0.5, np.zeros(x[1])) for x in shapes]
     return Workload(oscillator_loss, jax.tree.map(jnp.asarray, layers), (jnp.linspace(0, 1, 200),))
+
+
+def denoising_loss(image: Array, noisy: Array) -> Array:
+    """The misfit, plus a smoothed total variation."""
+    jumps = (jnp.diff(image, axis=axis) for axis in (0, 1))
+    variation = sum(jnp.sum(jnp.sqrt(x**2 + 1e-2)) for x in jumps)
+    return jnp.sum((image - noisy) ** 2) / 2 + 0.1 * variation
+
+
+def denoising(side: int = 183, seed: int = 0) -> Workload:
+    """A colour image of noisy squares, which has 100,467 unknowns in one leaf of three axes."""
+    rng = np.random.default_rng(seed)
+    squares = np.kron(rng.uniform(size=(8, 8, 3)), np.ones((side // 8 + 1, side // 8 + 1, 1)))
+    noisy = squares[:side, :side] + 0.2 * rng.normal(size=(side, side, 3))
+    return _workload(denoising_loss, noisy, noisy)
+
+
+def deep_loss(layers: list[Any], points: Array, targets: Array) -> Array:
+    for weights, bias in layers:
+        points = points + jnp.tanh(points @ weights + bias) / len(layers)
+    return jnp.mean((points - targets) ** 2)
+
+
+def deep_network(num_leaves: int, width: int = 8, seed: int = 0) -> Workload:
+    """A residual network with two leaves to a layer, at 64 points."""
+    rng = np.random.default_rng(seed)
+    draw = lambda *shape: jnp.asarray(rng.normal(size=shape) / width**0.5)  # noqa: E731
+    layers = [(draw(width, width), draw(width)) for _ in range(num_leaves // 2)]
+    points = draw(64, width)
+    return Workload(deep_loss, layers, (points, jnp.sin(2 * points)))
+
+
+def beads_loss(beads: list[Array], ends: Array) -> Array:
+    links = jnp.diff(jnp.stack([ends[0], *beads, ends[1]]), axis=0)
+    return jnp.sum(jnp.cosh(links)) + sum(jnp.sum((x - 1) ** 2) for x in beads)
+
+
+def beads(num_leaves: int) -> Workload:
+    """A chain of beads, each of which is a leaf of three numbers with a term of its own."""
+    return Workload(beads_loss, [jnp.zeros(3)] * num_leaves, (jnp.eye(2, 3),))
 
 
 def paper_rows() -> list[dict[str, float]]:

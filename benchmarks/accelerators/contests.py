@@ -57,7 +57,8 @@ def their_fit(y: Any) -> Any:
     return found.value, found.stats["num_steps"]
 
 
+FITS = Contest(our_fits, jax.vmap(their_fit))
 CONTESTS = {
     "to a tolerance": Contest(our_minima, jax.vmap(their_minimum)),
-    "fits, ours with errors": Contest(our_fits, jax.vmap(their_fit)),
+    "fits, ours with errors": FITS,
 }
