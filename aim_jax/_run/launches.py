@@ -93,8 +93,9 @@ class Launcher:
             return mapping.advance((RUNNING,), (mapping.start(), trips))[0], None
         if key == FINISH:
             return mapping.finish(chunk, self.results), None
-        chunk, _ = mapping.advance(key, (chunk, trips))
-        wanting = jnp.stack([jnp.sum(chunk.status == x, dtype="int32") for x in solver.codes])
+        chunk, trips = mapping.advance(key, (chunk, trips))
+        counts = [jnp.sum(chunk.status == code, dtype="int32") for code in solver.codes]
+        wanting = jnp.stack([*counts, (trips <= 0).astype("int32")])
         if plan.placement:
             wanting = lax.psum(wanting, plan.placement.axes)
         if plan.progress and chosen.size is None:
@@ -149,14 +150,13 @@ class Launcher:
             group, most = self._groups[wanted[0]], trips.get(wanted[0], self.first_trips)
             program, began = self._program(group).result(), time.perf_counter()
             chunk, (wanting, *news) = program(chunk, *inputs, np.array([count, most], "int32"))
-            code, wanting = wanted[0], np.asarray(wanting)
+            *wanting, has_made_all_trips = np.asarray(wanting).tolist()
+            if self._is_timed and has_made_all_trips:
+                trips[wanted[0]] = _paced(most, time.perf_counter() - began)
             wanted = [x for x, number in zip(codes, wanting, strict=True) if number]
-            # If its stage is still wanted, the launch made all the trips that it was allowed.
-            if self._is_timed and set(wanted) & set(group):
-                trips[code] = _paced(most, time.perf_counter() - began)
             if progress:
                 everyone = count * (placement.num_devices() if placement else 1)
-                num_done = int(news[0] if news else everyone - wanting.sum())
+                num_done = int(news[0] if news else everyone - sum(wanting))
                 progress.advance(num_done - num_shown, *news[1:])
                 num_shown = num_done
         if wanted:

@@ -29,7 +29,7 @@ EMPTY = 2**31 - 1  # the status of a row that holds no problem
 TRIPS = {RUNNING: 1, CERTIFYING: 8, TESTING: 128}  # what each stage counts for, in iterations
 STRAGGLER_RATIO = 4  # a block is regrouped once only one lane in this many is running
 MOST_WASTE = 2  # the full width is kept only while it makes this many times the work needed
-FEW_LEFT = 32  # it also needs over one problem in this many to be running
+FEW_LEFT = 32  # it also needs over one problem in this many to want the stage
 
 
 class Chunk(NamedTuple):
@@ -42,6 +42,28 @@ class Chunk(NamedTuple):
 
 # A chunk, and the trips that its loops may still make. Those are a float, so they can be infinite.
 Work = tuple[Chunk, Array]
+
+
+class _Loop(NamedTuple):
+    """Some work on a chunk, which goes on for as long as it is due."""
+
+    is_due: Callable[[Work], Array]
+    run: Callable[[Work], Work]
+
+
+def _in_rounds(loops: list[_Loop]) -> _Loop:
+    """Return the loop that runs these in order, for as long as any is due."""
+
+    def is_due(now: Work) -> Array:
+        return functools.reduce(jnp.logical_or, (loop.is_due(now) for loop in loops))
+
+    def each(now: Work) -> Work:
+        for loop in loops:
+            now = loop.run(now)
+        return now
+
+    rounds = _Loop(is_due, functools.partial(trees.while_loop, is_due, each))
+    return rounds if loops[1:] else loops[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +81,7 @@ class Mapping:
     def start(self) -> Chunk:
         """Return the chunk before any evaluation."""
         size, packing = self.schedule.size, self.schedule.packing(self.like)
-        states = self._once_each(self.stages.start, packing, lambda _: ())
+        states = self._once_each(self.stages.start, self.schedule.descent[0], packing, lambda _: ())
         if size is None:
             return Chunk(states, packing.unpack(states).status, self.recorder.blank(self.like))
         status = jnp.where(jnp.arange(size) < self.count, jnp.int32(RUNNING), EMPTY)
@@ -67,26 +89,20 @@ class Mapping:
         return trees.vary(chunk, trees.varying_axes(self.inputs))
 
     def advance(self, codes: tuple[int, ...], work: Work) -> Work:
-        """Run these stages until no problem wants any of them, or no trip is left."""
-
-        def is_wanted(now: Work) -> Array:
-            status = now[0].status
-            return jnp.any((min(codes) <= status) & (status <= max(codes))) & (now[1] > 0)
-
-        def each_stage(now: Work) -> Work:
-            for code in codes:
-                for width in self.schedule.widths(code):
-                    now = self._at_width(code, width, now)
-            return now
-
-        work = trees.vary(work, trees.varying_axes(work))
-        return trees.while_loop(is_wanted, each_stage, work) if codes[1:] else each_stage(work)
+        """Run these stages for as long as any is due, and a trip is left."""
+        pairs = [(code, width) for code in codes for width in self.schedule.widths(code)]
+        whole = [self._whole(code) for code, x in pairs if self.schedule.is_whole(x)]
+        blocks = [self._in_blocks(code, x) for code, x in pairs if not self.schedule.is_whole(x)]
+        loops = [_in_rounds(whole)] if whole else []
+        if blocks:
+            loops.append(self._packed(_in_rounds(blocks)))
+        return _in_rounds(loops).run(trees.vary(work, trees.varying_axes(work)))
 
     def finish(self, chunk: Chunk, results: Packing) -> list[Array]:
         """Return the solutions without their histories, packed as `results`."""
-        unpack = self.schedule.packing(self.like).unpack
+        unpack, width = self.schedule.packing(self.like).unpack, self.schedule.lanes
         return self._once_each(
-            self.stages.finish, results, lambda block: (unpack(block.read(chunk.states)),)
+            self.stages.finish, width, results, lambda block: (unpack(block.read(chunk.states)),)
         )
 
     def solve(self, like_solution: Any) -> Any:
@@ -109,13 +125,15 @@ class Mapping:
             as_products(jax.vmap(of_one)) if is_hot else jax.vmap(of_one), rows
         )
 
-    def _once_each(self, stage: Any, packing: Packing, states_of: Callable[[Block], Any]) -> Any:
+    def _once_each(
+        self, stage: Any, width: int, packing: Packing, states_of: Callable[[Block], Any]
+    ) -> Any:
         """Return the stage's result for every problem, packed."""
 
         def visit(block: Block) -> list[Array]:
             return packing.pack(self._over(block, stage)(*states_of(block)))
 
-        size, width = self.schedule.size, self.schedule.lanes
+        size = self.schedule.size
         if size is None or self.schedule.is_whole(width):
             return visit(Block())
         blank = trees.blank_rows(packing.shapes(), size)
@@ -123,53 +141,62 @@ class Mapping:
             visit, width, self.count, trees.vary(blank, trees.varying_axes(self.inputs))
         )
 
-    def _at_width(self, code: int, width: int, work: Work) -> Work:
-        """Run one stage in blocks of this width."""
+    def _whole(self, code: int) -> _Loop:
+        """Return the loop of one stage on the whole chunk, which leaves stragglers to blocks."""
         held = self.schedule.packing(self.like)
-        if self.schedule.is_whole(width):
-            return self._run_block(code, Block(), held, work, self._is_worthwhile(code))
-        # Each array costs a kernel to gather and to scatter, so these blocks need packed states.
-        packed = Packing(self.like)
-
-        def is_wanted(now: Work) -> Array:
-            return jnp.any(now[0].status == code) & (now[1] > 0)
-
-        def next_block(now: Work) -> Work:
-            wanted = now[0].status == code
-            # A block that leaves no problem waiting has none to be regrouped with.
-            least = jnp.where(wanted.sum() > width, width // STRAGGLER_RATIO, 0)
-            block = first_wanted(wanted, width)
-            if code != RUNNING:
-                return self._run_block(code, block, packed, now, None)
-            return self._run_block(
-                code, block, packed, now, lambda x: jnp.sum(x.status == code) > least
-            )
-
-        def repacked(now: Work, old: Packing, new: Packing) -> Work:
-            return now[0]._replace(states=new.pack(old.unpack(now[0].states))), now[1]
-
-        def in_blocks(now: Work) -> Work:
-            now = trees.while_loop(is_wanted, next_block, repacked(now, held, packed))
-            return repacked(now, packed, held)
-
-        if not self.schedule.has_full_width():
-            return trees.while_loop(is_wanted, next_block, work)
-        return lax.cond(is_wanted(work), in_blocks, lambda now: now, work)
-
-    def _is_worthwhile(self, code: int) -> Callable[[State], Array]:
-        """Return the test of whether the whole chunk should make another trip of this stage."""
 
         def is_worthwhile(states: State) -> Array:
             is_wanted = states.status == code
             if len(self.schedule.widths(code)) == 1:
                 return is_wanted.any()
+            are_many = is_wanted.sum() > self.count // FEW_LEFT
+            if code != RUNNING:
+                return are_many
             # Rows that hold no problem make no evaluation, and are not counted as waste.
             evals = states.num_evals.astype("float32") + is_wanted
             made = self.count * jnp.max(jnp.where(is_wanted, evals, 0))
-            is_busy = made <= MOST_WASTE * evals.sum()
-            return is_busy & (is_wanted.sum() > self.count // FEW_LEFT)
+            return are_many & (made <= MOST_WASTE * evals.sum())
 
-        return is_worthwhile
+        def is_due(now: Work) -> Array:
+            states = held.unpack(now[0].states)._replace(status=now[0].status)
+            return is_worthwhile(states) & (now[1] > 0)
+
+        return _Loop(is_due, lambda now: self._run_block(code, Block(), held, now, is_worthwhile))
+
+    def _in_blocks(self, code: int, width: int) -> _Loop:
+        """Return the loop of one stage in blocks of this width, on packed states."""
+
+        def is_due(now: Work) -> Array:
+            status = now[0].status
+            fewest: Any = 0
+            if code == TESTING and width > 1:
+                # A full test is dear, so one that cannot fill its block lets the descent catch up.
+                fewest = jnp.minimum(jnp.sum(status == RUNNING), width - 1)
+            return (jnp.sum(status == code) > fewest) & (now[1] > 0)
+
+        def next_block(now: Work) -> Work:
+            wanted = now[0].status == code
+            # A block that leaves no problem waiting has none to be regrouped with.
+            least = jnp.where(wanted.sum() > width, width // STRAGGLER_RATIO, 0)
+            keep_going = (lambda x: jnp.sum(x.status == code) > least) if code == RUNNING else None
+            block = first_wanted(wanted, width)
+            return self._run_block(code, block, Packing(self.like), now, keep_going)
+
+        return _Loop(is_due, functools.partial(trees.while_loop, is_due, next_block))
+
+    def _packed(self, loop: _Loop) -> _Loop:
+        """Return the loop with the states packed for it, since each array costs a gather."""
+        held, packed = self.schedule.packing(self.like), Packing(self.like)
+
+        def repacked(now: Work, old: Packing, new: Packing) -> Work:
+            return now[0]._replace(states=new.pack(old.unpack(now[0].states))), now[1]
+
+        def run(now: Work) -> Work:
+            return repacked(loop.run(repacked(now, held, packed)), packed, held)
+
+        if not self.schedule.has_full_width():
+            return loop
+        return _Loop(loop.is_due, lambda now: lax.cond(loop.is_due(now), run, lambda x: x, now))
 
     def _run_block(
         self,

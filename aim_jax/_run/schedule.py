@@ -39,12 +39,14 @@ class Schedule(NamedTuple):
     is_cpu: bool
     size: int | None = None  # the rows of a chunk, or None if each problem is solved alone
     descent: tuple[int, ...] = (1,)  # a second width is for the stragglers that the first leaves
-    lanes: int = 1  # for the start, the certificate and the errors
+    lanes: int = 1  # for the certificate and the errors
     full_test: int = 1
 
     def widths(self, code: int) -> tuple[int, ...]:
         """Return the widths at which the stage with this code runs, in order."""
-        return {RUNNING: self.descent, CERTIFYING: (self.lanes,)}.get(code, (self.full_test,))
+        if code == CERTIFYING:
+            return (self.lanes, *self.descent[1:]) if self.is_whole(self.lanes) else (self.lanes,)
+        return self.descent if code == RUNNING else (self.full_test,)
 
     def is_whole(self, width: int) -> bool:
         """Return whether a block of this width is all of the chunk, or a lone problem."""
@@ -66,9 +68,9 @@ def _fitting(budget: int, each: int, most: int) -> int:
     return min(2 ** max(round(math.log2(budget / max(each, 1))), 0), most)
 
 
-def _budget(footprint: Footprint, is_cpu: bool) -> int:
+def _budget(footprint: Footprint, is_cpu: bool, factor: int = 1) -> int:
     shared = SHARED_BYTES_FACTOR * footprint.shared_bytes
-    return max(CPU_BYTES, shared) if is_cpu else ACCELERATOR_BYTES
+    return max(factor * CPU_BYTES, shared) if is_cpu else factor * ACCELERATOR_BYTES
 
 
 def default_lanes(footprint: Footprint, is_cpu: bool) -> int:
@@ -85,7 +87,7 @@ def choose(
     Unless it `is_exact`, it has rows to spare, so that batches of many sizes share its programs.
     """
     lanes = given_lanes or default_lanes(footprint, is_cpu)
-    most = _fitting(HESSIAN_FACTOR * _budget(footprint, is_cpu), footprint.hessian_bytes, lanes)
+    most = _fitting(_budget(footprint, is_cpu, HESSIAN_FACTOR), footprint.hessian_bytes, lanes)
     if lanes > (CPU_MAX_LANES if is_cpu else 1):
         narrow = max(lanes // (NARROWING_WITH_TESTS if footprint.has_tests else NARROWING), 1)
         if is_exact:  # a last chunk that was half empty would all be left to narrow blocks
@@ -94,7 +96,9 @@ def choose(
             rows = min(max(2 ** math.ceil(math.log2(size)), lanes // NARROWING), lanes)
         descent = (rows, narrow) if rows > 4 * narrow else (rows,)
         most = lanes if given_lanes and is_cpu else most
-        return Schedule(is_cpu, rows, descent, min(most, rows), min(narrow, most, rows))
+        # The lanes of a full test wait for the one that scans longest, so its blocks are halved.
+        full_test = min(math.ceil(narrow / 2), most, rows)
+        return Schedule(is_cpu, rows, descent, min(most, rows), full_test)
     is_in_turn = lanes == 1 or (given_lanes is None and footprint.is_quick_in_turn)
     if is_in_turn and is_exact:  # each problem is solved alone, which compiles the fewest kernels
         return Schedule(is_cpu)
