@@ -61,8 +61,11 @@ def test_a_redundant_arm_that_arrives_has_converged_and_is_cheap(dtype):
 
 @pytest.mark.slow
 def test_a_network_that_fits_exactly_has_converged(dtype):
-    found = solved(developed.exact_networks(rng(0), 30, width=8))
-    assert np.all(found.value < 1e-10) and found.converged.all()
+    """In float32 about one in 300 stalls in its noise, and the processor decides which."""
+    size, most_stalled = (500, 5) if dtype == "float32" else (30, 0)
+    found = solved(developed.exact_networks(rng(0), size, width=8))
+    assert np.all(found.value < 1e-10)
+    assert np.sum(~found.converged) == np.sum(found.status == Status.STALLED) <= most_stalled
 
 
 @pytest.mark.slow
