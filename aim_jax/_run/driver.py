@@ -2,7 +2,7 @@
 
 import math
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
@@ -103,17 +103,19 @@ def solve(
     stop = threading.Event()
     progress = Progress(size) if plan.progress else None
 
-    def solve_chunk(start: int) -> Any:
+    def solve_chunk(start: int) -> tuple[int, Any]:
         rows = cuts.read(inputs.mapped, solver.types.mapped, start, chosen.has_full_width())
         given = rows if is_cpu else on_device(rows, 0), shared, numbers
-        return launcher.solve(given, cuts.count(start), trips, progress, stop)
+        return start, launcher.solve(given, cuts.count(start), trips, progress, stop)
 
     pool = ThreadPoolExecutor(num_threads, "aim_jax")
     try:
         if num_threads == 1:
             parts: Any = map(solve_chunk, cuts.starts())
         else:
-            parts = pool.map(internals.with_current_settings(solve_chunk), cuts.starts())
+            # Chunks are taken as they end, so that an error in one need not wait for the others.
+            job = internals.with_current_settings(solve_chunk)
+            parts = (x.result() for x in as_completed(pool.submit(job, x) for x in cuts.starts()))
         results, history = (cuts.join_on_host if is_on_host else cuts.join_on_device)(parts)
     finally:
         stop.set()

@@ -38,17 +38,18 @@ def _take(sources: Any, start: Any, size: int, placement: Placement | None) -> A
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4), donate_argnums=0)
-def _put(joined: Any, part: Any, start: Any, size: int, placement: Placement | None) -> Any:
-    """Return `joined`, of `size` rows, with the part written from `start`. None begins one."""
+def _put(joined: Any, part: Any, span: Any, size: int, placement: Placement | None) -> Any:
+    """Return `joined`, of `size` rows, with the part written over a span. None begins one."""
 
-    def put(both: tuple[Any, Any], start: Any) -> tuple[Any, None]:
+    def put(both: tuple[Any, Any], span: Any) -> tuple[Any, None]:
         joined, part = both
         if joined is None:
             joined = trees.blank_rows(jax.tree.map(lambda x: x[0], part), size)
-        rows = start + jnp.arange(len(jax.tree.leaves(part)[0]), dtype="int32")
+        rows = span[0] + jnp.arange(len(jax.tree.leaves(part)[0]), dtype="int32")
+        rows = jnp.where(rows < span[1], rows, size)
         return jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop"), joined, part), None
 
-    return on_each_device(put, placement)((joined, part), start)[0]
+    return on_each_device(put, placement)((joined, part), span)[0]
 
 
 class Cuts(NamedTuple):
@@ -85,19 +86,20 @@ class Cuts(NamedTuple):
         triples = zip(sources, types, taken, strict=True)
         return [from_host(x, kind) if isinstance(x, np.ndarray) else y for x, kind, y in triples]
 
-    def join_on_device(self, parts: Iterable[Any]) -> Any:
-        """Return the chunks' results as one tree, with a row for each problem."""
+    def join_on_device(self, parts: Iterable[tuple[int, Any]]) -> Any:
+        """Return one tree with a row for each problem, from each chunk's start and results."""
         joined = None
-        for start, part in zip(self.starts(), parts, strict=True):
+        for start, part in parts:
             if self.size == self.stride == self.rows:
                 return part
-            joined = _put(joined, part, np.int32(start), self.size, self.placement)
+            span = np.array([start, start + self.stride], "int32")
+            joined = _put(joined, part, span, self.size, self.placement)
         return joined
 
-    def join_on_host(self, parts: Iterable[Any]) -> Any:
+    def join_on_host(self, parts: Iterable[tuple[int, Any]]) -> Any:
         """Return the same as NumPy's arrays, which compiles nothing."""
         joined = None
-        for start, part in zip(self.starts(), parts, strict=True):
+        for start, part in parts:
             if joined is None:
                 joined = jax.tree.map(lambda x: _aligned((self.size, *x.shape[1:]), x.dtype), part)
             for every, new in zip(jax.tree.leaves(joined), jax.tree.leaves(part), strict=True):

@@ -70,7 +70,7 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
         return _over_chunk(trace, length, min(lanes, length), SplitInputs(rows, shared), count)
 
     with internals.own_transfers():
-        found = cuts.join_on_host(map(of_chunk, cuts.starts()))
+        found = cuts.join_on_host((start, of_chunk(start)) for start in cuts.starts())
     found = [x[0, ...] for x in found] if size is None else found
     return jax.tree.unflatten(jax.tree.structure(trace.outputs), found)
 

@@ -1,5 +1,6 @@
 """A batch on the cores of one CPU device."""
 
+import queue
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,7 @@ import pytest
 from aim_jax import solve
 from aim_jax._cpu import cores
 from aim_jax._run import driver, launches
+from aim_jax._run.feed import Cuts
 from benchmarks import workloads
 from tests.helpers import assert_close, bowl, num_compilations
 
@@ -45,18 +47,25 @@ def test_threads_share_one_compilation_and_the_callers_contexts(capsys):
 
 
 def test_an_error_in_one_chunk_reaches_the_caller_and_stops_the_others(monkeypatch):
-    everyone, stops = threading.Barrier(3), []
+    everyone, stops = threading.Barrier(3), queue.Queue()
 
-    def sabotaged(*args):
-        if everyone.wait(timeout=60) == 2:
+    def sabotaged(launcher, inputs, *args):
+        everyone.wait(timeout=60)
+        if not np.array_equal(inputs[0][0][0], X0[0]):  # the first chunk goes on
             raise RuntimeError("out of memory")
-        stops.append(args[-1].wait(timeout=20))
-        everyone.abort()
+        stops.put(args[-1].wait(timeout=20))
 
     monkeypatch.setattr(launches.Launcher, "solve", sabotaged)
     with pytest.raises(RuntimeError, match="out of memory"):
         solved(threads=3)
-    assert stops[:1] != [False]
+    assert stops.get(timeout=60)
+
+
+@pytest.mark.parametrize("join", ["join_on_host", "join_on_device"])
+def test_chunks_may_end_in_any_order(join):
+    cuts = Cuts(size=8, stride=3, rows=4)
+    parts = [(x, jnp.full(4, -1).at[:3].set(x + jnp.arange(3))) for x in (6, 0, 3)]
+    np.testing.assert_array_equal(getattr(cuts, join)(reversed(parts)), np.arange(8))
 
 
 def test_lapack_is_left_a_core_where_it_would_deadlock(monkeypatch):
