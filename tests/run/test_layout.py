@@ -70,8 +70,13 @@ def in_a_loop(fun, x0):
     return jax.lax.fori_loop(0, 9, step, (x0, optimizer.init(x0)))
 
 
+needs_barriers = pytest.mark.xfail(
+    jax.__version_info__ < (0, 12), reason="XLA fuses across the barrier on a leaf of several axes"
+)
+
+
 @pytest.mark.usual_compiler
-@pytest.mark.parametrize("minimise", [by_solve, in_a_loop])
+@pytest.mark.parametrize("minimise", [by_solve, pytest.param(in_a_loop, marks=needs_barriers)])
 def test_the_remembered_pairs_are_not_copied_in_a_loop(minimise, on_cpu):
     text = jax.jit(lambda x: minimise(bowl, x)).lower(np.zeros((30, 20, 3))).compile().as_text()
     loops, ring = text.split("\nENTRY")[0], r"= f64\[16,(?:1800|30,20,3)\]\S* "
