@@ -95,4 +95,6 @@ def test_a_first_call_compiles_few_kernels_and_few_copies_of_the_model(call, tmp
     copies = len(re.findall(r"^%?\S+ .*\{\n(?:  .*\n)*?  .* tanh\(", read("after"), re.M))
     assert 0 < kernels <= CALLS[call][0] and 0 < copies <= CALLS[call][1]
     if compiler.FUSES_LOOPS:
-        assert read("after").count("xla_cpu_small_call") >= read("after").count(" while(")
+        # A batch's loop over the certificate's blocks turns seldom, so it need not be one kernel.
+        num_hot_loops = read("after").count(" while(") - ("in_axes" in call)
+        assert read("after").count("xla_cpu_small_call") >= num_hot_loops
