@@ -14,7 +14,7 @@ LAYERS = [
     {"_optax"},
     {"_descent"},
     {"_verdict", "_errors", "_traces"},
-    {"_cpu"},
+    {"_derivatives", "_cpu"},
     {"_run"},
     {"_call"},
     {"_api", "_renamed"},

@@ -143,6 +143,7 @@ def fit_curves(
     gtol: ArrayLike | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     has_aux: bool = False,
+    differentiate_unconverged: bool = False,
     history: bool | str = False,
     progress: bool = False,
     lanes: int | None = None,
@@ -176,6 +177,8 @@ def fit_curves(
             the dtype allows, in any units.
         max_steps: the most steps for each problem.
         has_aux: whether `model` returns `(curve, aux)`.
+        differentiate_unconverged: True differentiates at the point returned if a problem ends
+            `MAX_STEPS` or `STALLED`. By default, its derivative is NaN.
         history: True records each step in `history`; "params" adds the iterates.
         progress: show a tqdm bar.
         lanes: how many problems of a batch each device evaluates at once. None suits the device.
@@ -237,8 +240,20 @@ def fit_curves(
     in_axes = (None if start is p0 else 0, axes) if lead else None
     bounds, l1 = reader.box(bounds), reader.side(l1)
     lanes, devices = (lanes, devices) if lead else (None, None)
-    running = in_axes, bool(has_aux), history, progress, lanes, devices, threads
-    options = call.Options(*running, bounds, l1, fixed, "p0")
+    options = call.Options(
+        in_axes=in_axes,
+        has_aux=bool(has_aux),
+        differentiate_unconverged=differentiate_unconverged,
+        history=history,
+        progress=progress,
+        lanes=lanes,
+        devices=devices,
+        threads=threads,
+        bounds=bounds,
+        l1=l1,
+        fixed=fixed,
+        start_name="p0",
+    )
     form = ObjectiveForm(
         loss=Loss("poisson", True) if is_poisson else Loss(loss, bool(absolute_sigma))
     )

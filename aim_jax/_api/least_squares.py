@@ -40,6 +40,7 @@ def least_squares(
     gtol: ArrayLike | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     has_aux: bool = False,
+    differentiate_unconverged: bool = False,
     history: bool | str = False,
     progress: bool = False,
     lanes: int | None = None,
@@ -67,6 +68,8 @@ def least_squares(
             the dtype allows, in any units.
         max_steps: the most steps for each problem.
         has_aux: whether `residuals` returns an auxiliary output too.
+        differentiate_unconverged: True differentiates at the point returned if a problem ends
+            `MAX_STEPS` or `STALLED`. By default, its derivative is NaN.
         history: True records each step in `history`; "params" adds the iterates.
         progress: show a tqdm bar.
         lanes: how many problems of a batch each device evaluates at once. None suits the device.
@@ -87,7 +90,16 @@ def least_squares(
     check_call("least_squares", "residuals", residuals, args)
     method, f_scale = checked_squares(loss, f_scale, gtol, max_steps)
     options = call.Options(
-        in_axes, bool(has_aux), history, progress, lanes, devices, threads, bounds, l1
+        in_axes=in_axes,
+        has_aux=bool(has_aux),
+        differentiate_unconverged=differentiate_unconverged,
+        history=history,
+        progress=progress,
+        lanes=lanes,
+        devices=devices,
+        threads=threads,
+        bounds=bounds,
+        l1=l1,
     )
     form = ObjectiveForm(loss=Loss(loss, bool(absolute_sigma)))
     return call.run(residuals, x0, args, method, options, form, f_scale)

@@ -29,6 +29,7 @@ def solve(
     has_aux: bool = False,
     eta: ArrayLike = DEFAULT_ETA,
     acceptance: str = "relaxed",
+    differentiate_unconverged: bool = False,
     history: bool | str = False,
     progress: bool = False,
     lanes: int | None = None,
@@ -58,6 +59,8 @@ def solve(
         has_aux: whether `fun` returns an auxiliary output too.
         eta: the largest ratio r that the line search accepts, in (0, 1).
         acceptance: "relaxed" is Algorithm 1's ratio, and "plain" is the paper's stricter one.
+        differentiate_unconverged: True differentiates at the point returned if a problem ends
+            `MAX_STEPS` or `STALLED`. By default, its derivative is NaN.
         history: True records each step in `history`; "params" adds the iterates.
         progress: show a tqdm bar.
         lanes: how many problems of a batch each device evaluates at once. None suits the device,
@@ -80,6 +83,15 @@ def solve(
     check_call("solve", "fun", fun, args)
     method = checked_method(inertia, gtol, max_steps, eta, acceptance)
     options = call.Options(
-        in_axes, bool(has_aux), history, progress, lanes, devices, threads, bounds, l1
+        in_axes=in_axes,
+        has_aux=bool(has_aux),
+        differentiate_unconverged=differentiate_unconverged,
+        history=history,
+        progress=progress,
+        lanes=lanes,
+        devices=devices,
+        threads=threads,
+        bounds=bounds,
+        l1=l1,
     )
     return call.run(fun, x0, args, method, options)

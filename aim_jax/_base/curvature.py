@@ -4,7 +4,7 @@ Vectors here are flat, and each entry is in units of that unknown's own size.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ COUPLED_PIVOT = 1 / 64  # a zero pivot is replaced by this share of its row: sma
 BALANCING_ROUNDS = 6  # each halves the orders of magnitude between the rows
 BALANCING_SAMPLES = 3  # a single random product is too often near zero
 NUM_BALANCING = BALANCING_ROUNDS * BALANCING_SAMPLES
+# A curvature that is truly there stays within this share when the point moves by its own error.
+MAX_DRIFT = 1 / 4
+MAX_RESCALINGS = 3  # each changes a unit by the fourth root of the largest float
 
 
 def combine_rows(weights: Array, rows: Array) -> Array:
@@ -194,6 +197,29 @@ def sweep(product: Product, is_held: Array, like: Array, eps: float) -> Sweep:
         )
 
     return trees.count_loop(len(like), conjugate, blank_sweep(like))
+
+
+def in_range(
+    measure: Callable[[Array], tuple[Any, Array, Array]], blank: Any, like: Array
+) -> tuple[Array, Any]:
+    """Measure H, changing the units until its products neither underflow nor overflow.
+
+    `measure` maps factors on the units to a result like `blank`, the size of each row of H, and
+    which rows are not finite. This returns the last factors and their result. A parameter's size is
+    no guide to its error, since an estimate may be zero but for rounding.
+    """
+    limits = jnp.finfo(like.dtype)
+    least, factor = float(limits.tiny) / float(limits.eps) ** 2, 2.0 ** (limits.maxexp // 4)
+
+    def attempt(now: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+        tries, gains = now[:2]
+        found, sizes, is_unknown = measure(gains)
+        following = gains * jnp.where(is_unknown, 1 / factor, jnp.where(sizes < least, factor, 1))
+        return jnp.where(jnp.all(following == gains), 0, tries - 1), following, gains, found
+
+    ones = jnp.ones_like(like)
+    first = jnp.int32(MAX_RESCALINGS + 1), ones, ones, blank
+    return trees.while_loop(lambda now: now[0] > 0, attempt, first)[2:]
 
 
 class Balance(NamedTuple):

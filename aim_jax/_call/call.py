@@ -1,5 +1,6 @@
 """From a checked call to its solution: find the program by what the objective computes."""
 
+import dataclasses
 import functools
 import weakref
 from collections.abc import Callable
@@ -28,11 +29,13 @@ from aim_jax._traces import tracing
 _of_jitted: weakref.WeakKeyDictionary[Any, tracing.LruCache] = weakref.WeakKeyDictionary()
 
 
-class Options(NamedTuple):
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
     """The options of the public functions that are not settings of the method."""
 
     in_axes: Any
     has_aux: bool
+    differentiate_unconverged: bool
     history: bool | str
     progress: bool
     lanes: int | None
@@ -200,6 +203,7 @@ def _run(
         progress=bool(options.progress),
         lanes=options.lanes and int(options.lanes),
         placement=devices.find_placement(options.devices, call.arrays, call.axes),
+        differentiate_unconverged=bool(options.differentiate_unconverged),
     )
     is_debugging = CONFIG.jax_disable_jit or CONFIG.jax_debug_nans or CONFIG.jax_debug_infs
     with internals.own_transfers():

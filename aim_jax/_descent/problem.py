@@ -94,6 +94,7 @@ class Problem:
     layout: Layout = Layout()  # the form in which the parameters descend
     pinned: Callable[[list[Any]], Any] | None = None  # where the residuals ignore the parameters
     is_reversible: bool = True  # False if its gradient has to be built from forward mode
+    is_elementary: bool = False  # True if it is sure to have derivatives of every order
     forms: ProductForms = ProductForms()
 
     def x0(self, inputs: list[Any]) -> Tree:

@@ -5,12 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from aim_jax._base import curvature, inverse, trees
+from aim_jax._base import curvature, trees
 from aim_jax._base.curvature import ConjugateBasis, finite_or_zero
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.trees import Tree
 from aim_jax._descent.objective import Objective
 from aim_jax._descent.squares import Linear
+from aim_jax._errors.stability import stable_sweep
 from aim_jax.inertia._gauss_newton import forms_normal_matrix
 
 # A combination of J's columns that cancels to this many roundings is not determined by the data.
@@ -57,7 +58,7 @@ def _measure(
             point, _, product = objective.linearize(moved, sizes)
             return sizes * flatten(point.grad), product
 
-        gains, found, is_unstable = inverse.stable_sweep(measured, is_held, x, eps)
+        gains, found, is_unstable = stable_sweep(measured, is_held, x, eps)
         sizes = sizes * gains
     else:
         at, sizes = squares.linearize(objective.inside(params)), squares.sizes()

@@ -95,7 +95,7 @@ def solve(
                 progress.advance(1)
         return jax.tree.map(lambda *x: jnp.stack(x), *solutions) if size else solutions[0]
 
-    solution = implicit.differentiable(problem, run, {True: size or 1})(inputs, numbers)
+    solution = implicit.differentiable(problem, plan, run, {True: size or 1})(inputs, numbers)
     if progress:
         progress.finish()
     return solution

@@ -24,6 +24,11 @@ class Plan(NamedTuple):
     progress: bool
     lanes: int | None
     placement: Placement | None
+    differentiate_unconverged: bool
+
+    def may_end_at_saddle(self) -> bool:
+        """Return whether it stops by `gtol`, since the default test rules saddles out."""
+        return self.method.fill([1] * len(self.method.slots)).gtol is not None
 
 
 def _to_front(array: Any, axis: int) -> Any:

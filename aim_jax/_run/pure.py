@@ -88,7 +88,7 @@ def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -
         return devices.by_target(schedules, on)
 
     def solve_own(rows: list[Any], common: tuple[list[Any], list[Any]]) -> tuple[Any, None]:
-        solve = implicit.differentiable(solver.problem, run, lanes)
+        solve = implicit.differentiable(solver.problem, plan, run, lanes)
         return solve(SplitInputs(rows, common[0]), common[1]), None
 
     rows, shared = devices.spread(inputs, placement) if placement else inputs

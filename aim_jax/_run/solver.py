@@ -57,6 +57,7 @@ def _problem(trace: Trace, plan: Plan, method: Method, cost: jaxprs.Cost) -> Pro
         layout=layout,
         pinned=trace.pinned,
         is_reversible=is_reversible,
+        is_elementary=trace.is_elementary(),
     )
 
 
