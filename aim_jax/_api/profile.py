@@ -13,6 +13,7 @@ from aim_jax._api.solve import solve
 from aim_jax._base import internals, leaves, prefixes
 from aim_jax._base.checks import check_call, check_number
 from aim_jax._base.flat import unflatten
+from aim_jax._base.internals import is_tracer
 from aim_jax._base.trees import Tree
 from aim_jax._call import fits, narrowing, tables
 from aim_jax._call.axes import batch_axes
@@ -101,7 +102,7 @@ def profile(
         1.58 to 5.08
     """
     check_call("profile", "nll", nll, args)
-    if isinstance(level, jax.core.Tracer):
+    if is_tracer(level):
         raise TypeError("level must be a Python number, not traced.")
     check_number("level", level, lambda level: 0 < level < 1, "a probability between 0 and 1")
     sigmas = statistics.NormalDist().inv_cdf((1 + float(level)) / 2)

@@ -1,6 +1,5 @@
 """AIM as a method of `scipy.optimize.minimize`: the same iterations, driven from Python."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aim_jax._base import prefixes
+from aim_jax._base.checks import parameters_of
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.precision import where_needed
 from aim_jax._descent import iteration
@@ -130,10 +130,7 @@ def _tell(method: Method, feasible: Feasible | None, state: State, smooth: Point
 
 def _notify(callback: Callable[..., Any], result: Any) -> bool:
     """Call back in either of SciPy's styles. Returns whether the callback asked to stop."""
-    try:
-        names = set(inspect.signature(callback).parameters)
-    except (TypeError, ValueError):  # a callable without a signature
-        names = set()
+    names = {each.name for each in parameters_of(callback)}
     try:
         if names == {"intermediate_result"}:
             callback(intermediate_result=result)

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import numbers
+import sys
 import warnings
 from collections.abc import Callable, Collection
 from types import ModuleType
@@ -10,6 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
+
+from aim_jax._base.internals import is_tracer
 
 # The most that histories, or the memory asked of a term, may take on one host.
 MEMORY_LIMIT_BYTES = 2 * 2**30
@@ -22,7 +25,7 @@ def check_number(name: str, value: Any, is_valid: Callable[[float], bool], wante
             raise TypeError(f"{name} must be {wanted}, but got {value!r}.")
         if np.ndim(value) != 0:  # type: ignore[arg-type]
             raise ValueError(f"{name} must be {wanted}, not an array; map over it with jax.vmap.")
-        if isinstance(value, jax.core.Tracer):
+        if is_tracer(value):
             return
     if not is_valid(float(value)):
         raise ValueError(f"{name} must be {wanted}, but got {value}.")
@@ -49,6 +52,20 @@ def check_call(caller: str, name: str, function: Any, args: Any) -> None:
         raise TypeError(f"{name} must be a function, but got {got}: {caller}({name}, x0).")
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, but got {type(args).__name__}. Write args=(data,).")
+
+
+def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return a function's parameters, or none if it has no signature."""
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        # Annotations would otherwise be evaluated, and may name what only a type checker imports.
+        options["annotation_format"] = annotationlib.Format.FORWARDREF
+    try:
+        return list(inspect.signature(function, **options).parameters.values())
+    except (TypeError, ValueError):
+        return []
 
 
 def check_memory(what: str, num_bytes: int, remedy: str) -> None:

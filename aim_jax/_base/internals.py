@@ -1,39 +1,47 @@
 """Everything that depends on JAX's internals or on its version.
 
-`tests/test_internals.py` checks each piece, so that a new JAX fails there first.
+Other modules read a traced function as a `Graph` of `Equation`s. `tests/test_internals.py` checks
+that, and each piece here, so that a new JAX fails there first.
 """
 
 import contextlib
+import math
 import operator
-import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend import core, source_info_util
+from jax.interpreters import partial_eval
 
 CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
 
 # These are names of primitives.
-CALL, LOOP, SCAN, PRODUCT, CHECKPOINT = "jit", "while", "scan", "dot_general", "remat2"
-BODIES = {CALL: "jaxpr", SCAN: "jaxpr", "cond": "branches", LOOP: "body_jaxpr", CHECKPOINT: "jaxpr"}
+CALL, LOOP, SCAN, BRANCH, CHECKPOINT = "jit", "while", "scan", "cond", "remat2"
+PRODUCT, LABEL, LINEAR_SOLVE = "dot_general", "name", "custom_linear_solve"
+BODIES = {CALL: "jaxpr", SCAN: "jaxpr", BRANCH: "branches", LOOP: "body_jaxpr", CHECKPOINT: "jaxpr"}
 REVERSE_RULE = "custom_vjp_call"
 RULES = {"custom_jvp_call", REVERSE_RULE}
-MOVES = {"broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "squeeze", "transpose"}
-LINEAR = {CALL, "dot_general", "dynamic_slice", "iota", "reduce_sum", "split"}
-# These are prefixes of names. `UNFUSED` primitives end up in a library or a kernel of their own, so
-# XLA cannot make one kernel of a loop that holds them.
-LAPACK = "cholesky", "triangular_solve", "lu", "qr", "geqrf", "eig", "svd", "schur", "tridiagonal"
-CALLBACKS = "pure_callback", "io_callback", "debug_"
-LIBRARIES = *LAPACK, "fft", "conv_", "bcoo", "bcsr", "ffi_call"
-UNFUSED = *CALLBACKS, *LIBRARIES, "sort", "top_k"
+
+# The lists below only save time. What they leave out is measured, or runs a little slower.
+LINEAR = frozenset(
+    """broadcast_in_dim concatenate dot_general dynamic_slice iota jit reduce_sum reshape rev slice
+    split squeeze stack tile transpose unstack
+    """.split()  # noqa: SIM905
+)
 ELEMENTWISE = frozenset(
     """abs add and asinh atan cbrt complex conj convert_element_type cos div eq erf erfc exp expm1
     floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
     real reduce_precision rsqrt select_n shift_left sign sin sinh sqrt square sub tanh
     """.split()  # noqa: SIM905
 )
+# These are prefixes of names. `UNFUSED` primitives end up in a library or a kernel of their own, so
+# XLA cannot make one kernel of a loop that holds them.
+LAPACK = "cholesky", "triangular_solve", "lu", "qr", "geqrf", "eig", "svd", "schur", "tridiagonal"
+CALLBACKS = "pure_callback", "io_callback", "debug_"
+LIBRARIES = *LAPACK, "fft", "conv_", "bcoo", "bcsr", "ffi_call"
+UNFUSED = *CALLBACKS, *LIBRARIES, "sort", "top_k"
+
 # Each of these settings has a context of the same name, which holds for one thread alone.
 THREAD_SETTINGS = (
     "enable_x64",
@@ -86,10 +94,19 @@ def own_transfers() -> Any:
     return jax.transfer_guard("allow") if is_guarded else contextlib.nullcontext()
 
 
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
 def is_eager() -> bool:
     """Return whether operations run now. Under `jit`, even those on concrete arrays do not."""
     is_untraced = type(core.find_top_trace(())).__name__ == "EvalTrace"
     return is_untraced and jax.sharding.get_abstract_mesh().empty
+
+
+def runs_as_python() -> bool:
+    """Return whether the user's code sees numbers here, which tracing it would take away."""
+    return is_eager() or CONFIG.jax_disable_jit
 
 
 def plain_type(array: Any) -> Any:
@@ -102,68 +119,208 @@ def varying_axes(kind: Any) -> set[Any]:
     return set(kind.manual_axis_type.varying)
 
 
-def forget_copy(constant: Any) -> bool:
-    """Make JAX read the NumPy array behind a trace's constant again, and say if there is one.
+def type_of(variable: Any) -> Any:
+    """Return the type of an operand or a result of an `Equation`."""
+    return variable.aval
 
-    JAX converts such an array to float32 once, and uses that copy for as long as anything holds it,
-    though the array may have changed. JAX's cache drops the copy when a weak reference calls back,
-    so this makes that call.
+
+def literal(operand: Any) -> Any:
+    """Return the value of an operand that is written in the program, or else None."""
+    return operand.val if isinstance(operand, core.Literal) else None
+
+
+class Equation:
+    """One use of a primitive. Its `operands` and `results` are opaque variables."""
+
+    __slots__ = ("_eqn", "name", "operands", "results")
+
+    def __init__(self, eqn: Any) -> None:
+        self._eqn, self.name = eqn, eqn.primitive.name
+        self.operands, self.results = eqn.invars, eqn.outvars
+
+    def bind(self, inputs: Sequence[Any]) -> list[Any]:
+        """Apply it to new inputs."""
+        eqn = self._eqn
+        with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
+            outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+        return outputs if eqn.primitive.multiple_results else [outputs]
+
+    def identity(self) -> tuple[Hashable, Any]:
+        """Return its primitive with the context that it was traced in, and its settings.
+
+        JAX wraps a custom rule afresh in each trace, so of such a call only the body is returned.
+        """
+        eqn = self._eqn
+        settings = eqn.params["call_jaxpr"] if self.name in RULES else sorted(eqn.params.items())
+        return (eqn.primitive, eqn.ctx), settings
+
+    def settings(self) -> list[Any]:
+        return jax.tree.leaves(self._eqn.params)
+
+    def has_effects(self) -> bool:
+        return bool(self._eqn.effects)
+
+    def graphs(self) -> Iterator["Graph"]:
+        """Yield the functions that it holds, such as the body of a loop."""
+        return filter(None, map(as_graph, self.settings()))
+
+    def callee(self) -> "Graph | None":
+        """Return the function of a jitted call, or None for any other equation."""
+        return Graph(self._eqn.params["jaxpr"]) if self.name == CALL else None
+
+    def exponent(self) -> int | None:
+        return self._eqn.params["y"] if self.name == "integer_pow" else None
+
+    def summed_axes(self) -> tuple[int, ...] | None:
+        return self._eqn.params["axes"] if self.name == "reduce_sum" else None
+
+    def label(self) -> str | None:
+        """Return the name that `checkpoint_name` gives, or None for any other equation."""
+        return self._eqn.params["name"] if self.name == LABEL else None
+
+    def num_terms(self) -> int:
+        """Return how many terms a matrix product sums for each entry, or else 1."""
+        summed = self._eqn.params["dimension_numbers"][0][0] if self.name == PRODUCT else ()
+        return math.prod(self.operands[0].aval.shape[axis] for axis in summed)
+
+    def num_turns(self) -> int:
+        """Return the length of a scan, or else 1."""
+        return self._eqn.params["length"] if self.name == SCAN else 1
+
+    def with_bodies(self, change: Callable[["Graph"], Callable[..., Any] | None]) -> "Equation":
+        """Return it with each of its `BODIES` traced from `change(body)`, unless that is None."""
+
+        def changed(old: Any) -> Any:
+            if isinstance(old, tuple):
+                return tuple(map(changed, old))
+            if (function := change(body := Graph(old))) is None:
+                return old
+            new = jax.make_jaxpr(function)(*body.input_types())
+            return new if isinstance(old, core.ClosedJaxpr) else _opened(new)
+
+        key, params = BODIES[self.name], self._eqn.params
+        return Equation(self._eqn.replace(params=params | {key: changed(params[key])}))
+
+    def bind_summing(
+        self, inputs: list[Any], run: Callable[["Graph", list[Any]], tuple[list[Any], Any]]
+    ) -> tuple[list[Any], Any]:
+        """Apply a loop, a branch or a call, with `run(graph, inputs)` for each function it runs.
+
+        That returns the function's outputs and a count. This returns the outputs and their sum.
+        """
+        params, zero = self._eqn.params, jax.numpy.int32(0)
+        if self.name == BRANCH:
+            branches = [lambda given, x=x: run(Graph(x), given) for x in params["branches"]]
+            return jax.lax.switch(inputs[0], branches, inputs[1:])
+        if self.name == SCAN:
+            groups = params["ft_in"].unpack() if "ft_in" in params else None
+            sizes = map(len, groups[:2]) if groups else (params["num_consts"], params["num_carry"])
+            constants, first, rows = _split(inputs, *sizes)
+
+            def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
+                outputs, count = run(Graph(params["jaxpr"]), constants + carry + row)
+                return outputs[: len(first)], (outputs[len(first) :], count)
+
+            options = {key: params[key] for key in ("length", "reverse", "unroll")}
+            last, (stacked, counts) = jax.lax.scan(step, first, rows, **options)
+            return last + stacked, counts.sum(dtype="int32")
+        if self.name == LOOP:
+            for_test, for_body, first = _split(
+                inputs, params["cond_nconsts"], params["body_nconsts"]
+            )
+
+            def tested(carry: list[Any], total: Any) -> tuple[list[Any], Any, Any]:
+                (goes_on,), count = run(Graph(params["cond_jaxpr"]), for_test + carry)
+                return carry, total + count, goes_on
+
+            def turn(now: tuple[list[Any], Any, Any]) -> tuple[list[Any], Any, Any]:
+                carry, count = run(Graph(params["body_jaxpr"]), for_body + now[0])
+                return tested(carry, now[1] + count)
+
+            return jax.lax.while_loop(lambda now: now[2].any(), turn, tested(first, zero))[:2]
+        if self.name == LINEAR_SOLVE:
+            _, _, constants, _, rhs = _split(inputs, *params["const_lengths"])
+            return run(Graph(params["jaxprs"].solve), constants + rhs)
+        return run(next(self.graphs()), inputs)
+
+
+def _split(items: list[Any], *sizes: int) -> Iterator[list[Any]]:
+    """Yield runs of these sizes, and then the rest."""
+    for size in sizes:
+        yield items[:size]
+        items = items[size:]
+    yield items
+
+
+def _opened(jaxpr: Any) -> Any:
+    """Return the bare jaxpr. Before jax 0.12, one with constants was a wrapper around that."""
+    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
+
+
+class Graph:
+    """A traced function, with the `constants` that it closes over.
+
+    `inputs` are the variables of those constants and then of the arguments. Graphs of one trace
+    have the same `key`.
     """
-    if not isinstance(constant, np.ndarray):
-        return False
-    references = [x for x in weakref.getweakrefs(constant) if x.__callback__ is not None]
-    for reference in references:
-        reference.__callback__(reference)
-    return bool(references)
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.key, self.constants = _opened(jaxpr), list(getattr(jaxpr, "consts", ()))
+        self.inputs, self.outputs = [*self.key.constvars, *self.key.invars], self.key.outvars
+
+    def equations(self) -> Iterator[Equation]:
+        return map(Equation, self.key.eqns)
+
+    def input_types(self) -> list[Any]:
+        """Return the types of the arguments."""
+        return [x.aval for x in self.key.invars]
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        return core.jaxpr_as_fun(core.ClosedJaxpr(self.key, self.constants))(*inputs)
+
+    def pruned(self) -> "Graph":
+        """Return it without the equations that nothing needs. It must have no constants."""
+        return Graph(partial_eval.dce_jaxpr(self.key, [True] * len(self.outputs), True)[0])
+
+    def with_settings_changed(self, change: Callable[[str, Any], Any]) -> "Graph":
+        """Return it with `change(name, value)` for each setting of an equation, at any depth.
+
+        Nothing is traced again. A graph in which nothing changes is returned itself.
+        """
+        known: dict[int, Any] = {}  # so that a jaxpr with several callers is still lowered once
+
+        def of_equation(eqn: Any) -> Any:
+            params = {name: of_value(change(name, value)) for name, value in eqn.params.items()}
+            is_same = all(params[name] is value for name, value in eqn.params.items())
+            return eqn if is_same else eqn.replace(params=params)
+
+        def of_jaxpr(old: Any) -> Any:
+            if (bare := _opened(old)) is not old:
+                return old if (new := of_value(bare)) is bare else old.replace(jaxpr=new)
+            eqns = list(map(of_equation, old.eqns))
+            return old if all(map(operator.is_, eqns, old.eqns)) else old.replace(eqns=eqns)
+
+        def of_value(value: Any) -> Any:
+            if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+                if id(value) not in known:
+                    known[id(value)] = of_jaxpr(value)
+                return known[id(value)]
+            if not isinstance(value, tuple):
+                return value
+            parts = list(map(of_value, value))
+            is_same = all(map(operator.is_, parts, value))
+            return value if is_same else getattr(value, "_make", tuple)(parts)
+
+        new = of_value(self.key)
+        return self if new is self.key else Graph(core.ClosedJaxpr(new, self.constants))
 
 
-def context_of(eqn: Any) -> Hashable:
-    """Return the settings under which an equation was traced. Equal settings are one object."""
-    return eqn.ctx
+def as_graph(value: Any) -> Graph | None:
+    """Return a setting of an equation as a graph, or None if it is not a function."""
+    return Graph(value) if isinstance(value, core.Jaxpr | core.ClosedJaxpr) else None
 
 
-def bind(eqn: Any, inputs: Sequence[Any]) -> list[Any]:
-    """Apply one equation to new inputs."""
-    with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
-        outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
-    return outputs if eqn.primitive.multiple_results else [outputs]
-
-
-def inner_jaxprs(eqn: Any) -> Iterator[Any]:
-    """Yield the jaxprs that an equation holds, such as the body of a loop."""
-    for value in jax.tree.leaves(eqn.params):
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            yield getattr(value, "jaxpr", value)
-
-
-def with_settings_changed(jaxpr: Any, change: Callable[[str, Any], Any]) -> Any:
-    """Return the jaxpr with `change(name, value)` for each setting of an equation, at any depth.
-
-    Nothing is traced again. A jaxpr in which nothing changes is returned itself.
-    """
-    known: dict[int, Any] = {}  # so that a jaxpr with several callers is still lowered once
-
-    def of_equation(eqn: Any) -> Any:
-        params = {name: of_value(change(name, value)) for name, value in eqn.params.items()}
-        is_same = all(params[name] is value for name, value in eqn.params.items())
-        return eqn if is_same else eqn.replace(params=params)
-
-    def of_jaxpr(old: Any) -> Any:
-        if not isinstance(old, core.Jaxpr):  # it is closed, in a JAX that tells the two apart
-            inner = of_value(old.jaxpr)
-            return old if inner is old.jaxpr else old.replace(jaxpr=inner)
-        eqns = list(map(of_equation, old.eqns))
-        return old if all(map(operator.is_, eqns, old.eqns)) else old.replace(eqns=eqns)
-
-    def of_value(value: Any) -> Any:
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            if id(value) not in known:
-                known[id(value)] = of_jaxpr(value)
-            return known[id(value)]
-        if not isinstance(value, tuple):
-            return value
-        parts = list(map(of_value, value))
-        is_same = all(map(operator.is_, parts, value))
-        return value if is_same else getattr(value, "_make", tuple)(parts)
-
-    return of_value(jaxpr)
+def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Graph, Any]:
+    """Return the graph of `function` on arguments of these types, and the shapes of its outputs."""
+    jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return Graph(jaxpr), outputs

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
 
 from aim_jax._base import internals
 
@@ -26,12 +25,12 @@ def where_needed(function: Callable[[], Any], is_cpu: bool | None = None) -> Any
 
     `is_cpu` is None if the program may be lowered for any device. The function is traced once.
     """
-    if is_cpu is False or internals.is_eager() or internals.CONFIG.jax_disable_jit:
+    if is_cpu is False or internals.runs_as_python():
         return function()
-    exact, like = jax.make_jaxpr(function, return_shape=True)()
-    quick = internals.with_settings_changed(exact, _at_default)
+    exact, like = internals.traced(function)
+    quick = exact.with_settings_changed(_at_default)
     if is_cpu or quick is exact:
-        results = jaxpr_as_fun(quick)()
+        results = quick()
     else:
-        results = lax.platform_dependent(cpu=jaxpr_as_fun(quick), default=jaxpr_as_fun(exact))
+        results = lax.platform_dependent(cpu=quick, default=exact)
     return jax.tree.unflatten(jax.tree.structure(like), results)

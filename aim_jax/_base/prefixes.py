@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from aim_jax._base.flat import flatten_weights
+from aim_jax._base.internals import is_tracer
 from aim_jax._base.leaves import split_start
 from aim_jax._base.trees import Tree, scalar_dtype
 
@@ -27,16 +28,25 @@ def is_function(given: Any) -> bool:
     return callable(given) and (is_leaf or isinstance(given, jax.tree_util.Partial))
 
 
+def _is_interval(item: Any) -> bool:
+    """Return whether this could be one parameter's (low, high) in SciPy's list of bounds."""
+    if not (isinstance(item, list | tuple) and len(item) == 2):
+        return False
+    return all(x is None or (isinstance(x, _NUMBERS) and not getattr(x, "ndim", 0)) for x in item)
+
+
 def as_pair(bounds: Any) -> tuple[Any, Any]:
     """Return `(lower, upper)` from None, a pair or SciPy's `Bounds`."""
     if bounds is None:
         return None, None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds, whose numbers are 1-D
         return tuple(x.reshape(()) if x.size == 1 else x for x in (bounds.lb, bounds.ub))
-    if not isinstance(bounds, Sequence | np.ndarray | jax.Array) or len(bounds) != 2:
+    is_pair = isinstance(bounds, Sequence | np.ndarray | jax.Array) and len(bounds) == 2
+    if not is_pair or (isinstance(bounds, list) and all(map(_is_interval, bounds))):
         raise TypeError(
-            "bounds must be one pair (lower, upper), each side None, a number or shaped like the "
-            "parameters. For a pair for each parameter, pass tuple(zip(*pairs))."
+            "bounds must be one tuple (lower, upper), each side None, a number or shaped like the "
+            "parameters. For SciPy's list of pairs, such as [(0, 1), (2, 3)], write "
+            "([0, 2], [1, 3]), which is tuple(zip(*pairs)), or pass a scipy.optimize.Bounds."
         )
     return bounds[0], bounds[1]
 
@@ -78,7 +88,7 @@ def _as_array(index: int, given: Any, name: str) -> Any:
         given = jax.tree.map(
             lambda x: _ABSENT[index] if x is None else x, given, is_leaf=lambda x: x is None
         )
-        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(given)):
+        if any(map(is_tracer, jax.tree.leaves(given))):
             return jax.numpy.asarray(given)
     array = given if isinstance(given, jax.Array) else np.asarray(given)
     if array.dtype.kind not in "biufV":
@@ -171,4 +181,4 @@ def check_values(name: str, side: Sequence[Any]) -> None:
 
 def is_readable(array: Any) -> bool:
     """Return whether this process can read the array's values now."""
-    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)
+    return not is_tracer(array) and getattr(array, "is_fully_addressable", True)

@@ -12,9 +12,9 @@ import numpy as np
 
 from aim_jax._base import internals, leaves, trees
 from aim_jax._base.checks import check_choice, check_count, import_extra
-from aim_jax._base.internals import CONFIG
+from aim_jax._base.internals import CONFIG, is_tracer
 from aim_jax._base.trees import Tree
-from aim_jax._call import constraints, record, tables, terms
+from aim_jax._call import constraints, narrowing, record, tables, terms
 from aim_jax._call.outputs import checked_output, checked_residuals
 from aim_jax._call.record import Call
 from aim_jax._descent.method import Method
@@ -48,7 +48,7 @@ class Options:
 
     def check(self, method: Method) -> None:
         check_choice("history", self.history, (False, True, "params"))
-        if self.history and isinstance(method.max_steps, jax.core.Tracer):
+        if self.history and is_tracer(method.max_steps):
             raise TypeError("With history, max_steps sets a shape: pass it as a Python integer.")
         if self.progress:
             import_extra("tqdm.auto", "progress", "progress=True")
@@ -78,15 +78,19 @@ class _Job(NamedTuple):
             return checked_output(output, self.options.has_aux)
         return checked_residuals(output, self.options.has_aux, inputs[-1])
 
+    def _check(self, graph: internals.Graph) -> None:
+        narrowing.warn_of_rounded_constants(graph.constants, self.call.rest)
+
     def _trace(
         self, types: list[Any], is_traced: bool, settings: Any
     ) -> tuple[tracing.Trace, list[Any]]:
+        given = self.call.num_params, is_traced, settings, self._check
         if (placement := self.plan.placement) is None:
-            return tracing.trace(self.function, types, self.call.num_params, is_traced, settings)
+            return tracing.trace(self.function, types, *given)
         whole = jax.NamedSharding(placement.inside(), jax.P())
         with jax.sharding.use_abstract_mesh(placement.inside()):
             types = [kind.update(sharding=whole) for kind in types]
-            return tracing.trace(self.function, types, self.call.num_params, is_traced, settings)
+            return tracing.trace(self.function, types, *given)
 
     def trace(self, settings: Any) -> tuple[tracing.Trace, list[Any]]:
         """Return the trace and its constants.
@@ -94,10 +98,10 @@ class _Job(NamedTuple):
         Python code may read anything, so it is traced on every call, unless it is under `jax.jit`.
         """
         call, types = self.call, self.call.types()
-        is_traced = any(isinstance(x, jax.core.Tracer) for x in call.arrays)
-        if not call.is_jitted():
+        is_traced = any(map(is_tracer, call.arrays))
+        if (fun := call.jitted) is None:
             return self._trace(types, is_traced, settings)
-        (_, fun), *statics = call.rest.statics  # the key must not keep the function alive
+        statics = call.rest.statics[1:]  # the key must not keep the function alive
         key = call.start, call.rest.structure, call.rest.slots, *statics, *types, settings
         key += self.options.has_aux, self.plan.form.loss is None, self.plan.placement, is_traced
         known = _of_jitted.get(fun) or _of_jitted.setdefault(fun, tracing.LruCache())
@@ -107,7 +111,7 @@ class _Job(NamedTuple):
             return self._trace(types, is_traced, settings)
         if found is None:
             found = self._trace(types, is_traced, settings)
-            if not any(isinstance(x, jax.core.Tracer) for x in found[1]):
+            if not any(map(is_tracer, found[1])):
                 known.put(key, found)
         return found
 
@@ -133,7 +137,7 @@ def _solve(job: _Job) -> Solution:
     program = program_for(trace, plan, settings)
     if platform == "cpu" and internals.is_eager() and not plan.placement:
         numbers = [_on_device(x, settings) if type(x) in (int, float) else x for x in numbers]
-    solution = program(arrays, numbers, platform == "cpu", options.threads, call.is_jitted())
+    solution = program(arrays, numbers, platform == "cpu", options.threads, call.jitted is not None)
     if plan.progress:
         jax.effects_barrier()
     return solution
@@ -147,7 +151,7 @@ def _debug(job: _Job) -> Solution:
             return eager.solve(job.function, job.plan, arrays, job.numbers, checks)
         with jax.disable_jit(False):
             solution = _solve(job)
-        if not isinstance(solution.status, jax.core.Tracer):
+        if not is_tracer(solution.status):
             for index in np.flatnonzero(np.asarray(solution.status) == Status.NONFINITE)[:1]:
                 eager.evaluate_start(job.function, job.plan, arrays, index, checks)
     return solution

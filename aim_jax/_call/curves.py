@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aim_jax._base.internals import is_tracer
 from aim_jax._base.leaves import ARRAY_TYPES, native
 from aim_jax._base.prefixes import is_readable
 from aim_jax._base.trees import Tree
@@ -52,7 +53,7 @@ def as_array(name: str, given: Any) -> Any:
     """
     if isinstance(given, jax.Array):
         return given
-    if isinstance(given, list | tuple) and any(isinstance(x, jax.core.Tracer) for x in given):
+    if isinstance(given, list | tuple) and any(map(is_tracer, given)):
         return jnp.asarray(given)
     try:
         array = _with_nans(given)

@@ -7,6 +7,7 @@ import numpy as np
 
 from aim_jax._base.checks import warn_the_caller
 from aim_jax._base.internals import CONFIG
+from aim_jax._traces import closures
 
 NOTICEABLE = 2.0**-11  # a move by this share of the data's spread gets a warning
 SAMPLE = 4096  # this many entries show the rounding as well as all would
@@ -36,15 +37,17 @@ def refuse_wrapping(arrays: Iterable[Any], name_of: Callable[[Any], str]) -> Non
         )
 
 
+def _sample(row: Any) -> Any:
+    return row.flat[:: 1 + 2 * (row.size // (2 * SAMPLE))]
+
+
 def _lost_share(array: Any, axis: int | None) -> float:
     """Return how far float32 moves a problem's numbers, as a share of their spread.
 
     For a batch it is the upper quartile, since a few numbers may lie close together by chance.
     """
     rows = np.asarray(array)[None] if axis is None else np.moveaxis(np.asarray(array), axis, 0)
-    rows = rows[:: -(-len(rows) // SAMPLED_PROBLEMS)]
-    stride = 1 + 2 * (rows[0].size // (2 * SAMPLE))
-    sample = np.array([row.flat[::stride] for row in rows], float)
+    sample = np.array(list(map(_sample, rows[:: -(-len(rows) // SAMPLED_PROBLEMS)])), float)
     sample[~np.isfinite(sample)] = np.nan
     with np.errstate(all="ignore"):
         spreads = np.fmax.reduce(sample, axis=1) - np.fmin.reduce(sample, axis=1)
@@ -69,3 +72,26 @@ def warn_of_rounding(
             f"Rounding to float32 moves {', and '.join(blurred)}. Subtract an offset or change "
             f"the unit, or {X64_REMEDY}."
         )
+
+
+def warn_of_rounded_constants(constants: Iterable[Any], function: Any) -> None:
+    """Warn as `warn_of_rounding` does, of the arrays behind the constants of a function's trace.
+
+    Those are looked for only if float32 is coarse beside a constant's spread.
+    """
+    for constant in constants:
+        if not isinstance(constant, np.ndarray) or constant.dtype != "float32" or constant.size < 2:
+            continue
+        sample = _sample(np.asarray(constant))
+        low, high = np.fmin.reduce(sample), np.fmax.reduce(sample)
+        with np.errstate(all="ignore"):
+            step = np.spacing(max(-low, high))
+            if low in (0, 1) or not step / 2 > NOTICEABLE * (high - low):  # masks are exact
+                continue
+        for array in closures.wide_arrays(function):
+            # The function may use a slice, or one column of a table.
+            if array.dtype.kind == "f" and array.size >= constant.size:
+                array = np.asarray(array)
+                part = array[(array >= float(low) - step / 2) & (array <= float(high) + step / 2)]
+                if part.size >= len(sample) // 2:
+                    warn_of_rounding([(part, None)], lambda _: "an array that the function reads")

@@ -23,6 +23,7 @@ class Call(NamedTuple):
     start: Skeleton
     num_in_start: int
     rest: Skeleton  # the function and args
+    jitted: Any  # the function, if it has promised to read nothing but its arguments
     sides: Skeleton | None = None  # the bounds, the L1 weights, and what is fixed
 
     def with_arrays(self, arrays: list[Any], axes: list[int | None]) -> "Call":
@@ -30,13 +31,6 @@ class Call(NamedTuple):
 
     def every_axis(self) -> tuple[int | None, ...]:
         return self.axes or (None,) * len(self.arrays)
-
-    def is_jitted(self) -> bool:
-        """Whether the function has promised to read nothing but its arguments."""
-        if self.rest.slots[0] is not None:
-            return False
-        kind, fun = self.rest.statics[0]
-        return kind is internals.JITTED or getattr(fun, "_is_pure", None) is fun
 
     def size(self) -> int | None:
         pairs = zip(self.arrays, self.every_axis(), strict=True)
@@ -104,7 +98,8 @@ def read(fun: Any, x0: Tree, args: tuple[Any, ...], in_axes: Any) -> Call:
         of_start, of_args = given[: len(start.slots)], given[len(start.slots) :]
         of_rest = [None] * (len(rest.slots) - len(of_args)) + of_args
         axes = (*start.select(of_start), *rest.select(of_rest))
-    call = Call(own + data, axes, num_params, start, len(own), rest)
+    is_jitted = type(fun) is internals.JITTED or getattr(fun, "_is_pure", None) is fun
+    call = Call(own + data, axes, num_params, start, len(own), rest, fun if is_jitted else None)
 
     def name_of(array: Any) -> str:
         found = jax.tree.leaves_with_path({"x0": x0, "fun": fun, "args": args})

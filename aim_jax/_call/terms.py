@@ -3,14 +3,13 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import jax
 import numpy as np
 
-from aim_jax._base import trees
+from aim_jax._base import internals, trees
 from aim_jax._base.hessian import ForwardMode, Hessian
 from aim_jax._base.leaves import Skeleton
 from aim_jax._base.trees import Tree
-from aim_jax._traces import jaxprs
+from aim_jax._traces import closures, jaxprs
 from aim_jax.inertia import Trajectory
 
 
@@ -19,7 +18,8 @@ def fingerprint(settings: Skeleton, numbers: list[Any], like: Callable[[], Tree]
 
     It is None unless the term holds a user's function, which may read anything.
     """
-    if not any(map(callable, vars(settings.fill(numbers).term).values())):
+    given = settings.fill(numbers).term
+    if not any(map(callable, vars(given).values())):
         return None
 
     def propose(numbers: list[Any], params: Tree, count: Any, restart: Any) -> Any:
@@ -28,8 +28,6 @@ def fingerprint(settings: Skeleton, numbers: list[Any], like: Callable[[], Tree]
         trajectory = Trajectory(params, vector, vector, vector, count, lambda: hessian, restart)
         return term.propose(term.init(params), trajectory, vector)[:2]
 
-    def trace() -> Any:
-        return jax.make_jaxpr(lambda *x: propose(*x))(numbers, like(), np.int32(0), np.False_)
-
-    traced = trace()
-    return jaxprs.of_value(trace() if jaxprs.forget_copies(traced) else traced)
+    closures.refresh(given)
+    graph, _ = internals.traced(propose, numbers, like(), np.int32(0), np.False_)
+    return jaxprs.of_value(graph)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from aim_jax._base import internals
+from aim_jax._base import graphs, internals
 from aim_jax._traces import jaxprs
 from aim_jax._traces.tracing import Trace
 
@@ -22,7 +22,7 @@ SHORT_SUM_BYTES = 2**13  # a longer sum that is not split would lose too many di
 
 
 def _calls(trace: Trace, prefixes: tuple[str, ...]) -> bool:
-    return jaxprs.contains(trace.plain.jaxpr, lambda eqn: eqn.primitive.name.startswith(prefixes))
+    return graphs.contains(trace.plain, lambda eqn: eqn.name.startswith(prefixes))
 
 
 def has_products(trace: Trace) -> bool:
@@ -33,17 +33,17 @@ def has_products(trace: Trace) -> bool:
     return _calls(trace, (internals.PRODUCT,))
 
 
-def _multiplies_matrices(eqn: Any) -> bool:
-    if eqn.primitive.name != internals.PRODUCT:
+def _multiplies_matrices(eqn: internals.Equation) -> bool:
+    if eqn.name != internals.PRODUCT:
         return False
-    return sum(size > 1 for size in eqn.outvars[0].aval.shape) > 1
+    return sum(size > 1 for size in internals.type_of(eqn.results[0]).shape) > 1
 
 
 def is_quick_in_turn(trace: Trace, shared_bytes: int) -> bool:
     """Whether a batch of this objective is quicker in turn than in lanes."""
     if has_products(trace) and shared_bytes > SHARED_MATRIX_BYTES:
         return False
-    is_unfused = jaxprs.contains(trace.plain.jaxpr, _multiplies_matrices)
+    is_unfused = graphs.contains(trace.plain, _multiplies_matrices)
     return FUSES_LOOPS and not is_unfused and not _calls(trace, internals.UNFUSED)
 
 

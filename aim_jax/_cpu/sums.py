@@ -10,29 +10,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from aim_jax._base import internals
+from aim_jax._base import graphs, internals
 from aim_jax._base.trees import FUSED_SUM_LIMIT
-from aim_jax._traces import jaxprs
 
 MAX_LENGTH = 1024  # a product adds in sequence, which for longer sums loses too many digits
 
 
-def _apply(eqn: Any, inputs: list[Array]) -> list[Array]:
-    if eqn.primitive.name == "reduce_sum" and eqn.params["axes"] == (inputs[0].ndim - 1,):
+def _apply(eqn: internals.Equation, inputs: list[Array]) -> list[Array]:
+    if (axes := eqn.summed_axes()) and axes == (inputs[0].ndim - 1,):
         (terms,) = inputs
         is_long = FUSED_SUM_LIMIT < terms.shape[-1] <= MAX_LENGTH
         if is_long and terms.dtype in (jnp.float32, jnp.float64):
             ones = jnp.ones_like(terms, shape=terms.shape[-1:])
             return [jnp.matmul(terms, ones, precision="highest")]
-    return internals.bind(eqn, inputs)
+    return eqn.bind(inputs)
 
 
 def as_products(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return `function` with its long sums over the last axis done as products with ones."""
 
     def rewritten(*args: Any) -> Any:
-        traced, like = jax.make_jaxpr(function, return_shape=True)(*args)
-        outputs = jaxprs.interpret(traced, jax.tree.leaves(args), _apply)
+        traced, like = internals.traced(function, *args)
+        outputs = graphs.interpret(traced, jax.tree.leaves(args), _apply)
         return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, outputs))
 
     return rewritten

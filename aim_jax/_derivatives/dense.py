@@ -67,10 +67,13 @@ def invert(measured: Measured, like: Array, standing: Standing, eps: float) -> D
     shares = curvatures * scales * scales
     directions *= scales[:, None]
     moved_shares = lax.map(lambda vector: jnp.sum(vector * moved(vector)), directions)
-    is_clear = abs(shares) > ROUNDING_ULPS * eps
+    is_saddle, is_clear = jnp.asarray(False), abs(shares) > ROUNDING_ULPS * eps
     most_drift = jnp.where(is_clear, MAX_DRIFT, MAX_DRIFT_IN_ROUNDING) * abs(shares)
     is_real = (abs(curvatures) > found.floor(eps)) & (abs(moved_shares - shares) <= most_drift)
-    is_saddle = standing.is_stationary & is_real & is_clear & (shares < 0)
+    if standing.may_be_saddle:
+        is_down = is_real & is_clear & (shares < 0)
+        down = combine_rows(jnp.where(is_down, 1 / jnp.sqrt(abs(shares)), 0), directions)
+        is_saddle = inverse.is_saddle(measured, down, -is_down.sum(dtype=like.dtype), standing, eps)
     is_real &= (shares > 0) | ~standing.is_stationary
     is_flat = ~is_real & (terms > 0)
 
@@ -87,5 +90,5 @@ def invert(measured: Measured, like: Array, standing: Standing, eps: float) -> D
         basis,
         signs,
         is_flat,
-        is_sound & ~(standing.may_be_saddle & is_saddle.any()),
+        is_sound & ~is_saddle,
     )

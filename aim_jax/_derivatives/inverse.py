@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from aim_jax._base.curvature import Product
+from aim_jax._base import trees
+from aim_jax._base.curvature import MAX_DRIFT, Product
 
 # This maps an offset from the answer to the gradient and the Hessian product there.
 Measured = Callable[[Array], tuple[Array, Product]]
@@ -70,3 +71,19 @@ def own_error(newton_step: Array, standing: Standing, eps: float) -> Array:
     """
     rounding = ERROR_ULPS * eps * random_like(newton_step, 0)
     return jnp.where(standing.is_stationary, newton_step, 0) + rounding
+
+
+def stays(moved: Product, vector: Array, along: Array) -> Array:
+    """Return whether the curvature `along` the vector is the same in the `moved` Hessian."""
+    return abs(trees.dot(vector, moved(vector)) - along) <= MAX_DRIFT * abs(along)
+
+
+def is_saddle(
+    measured: Measured, vector: Array, along: Array, standing: Standing, eps: float
+) -> Array:
+    """Return whether the curvature `along` the vector is negative, here and well beyond rounding.
+
+    A move by a few roundings can leave even an artefact exactly as it was.
+    """
+    moved = measured(eps**0.5 * random_like(vector, 0))[1]
+    return standing.is_stationary & (along < 0) & stays(moved, vector, along)

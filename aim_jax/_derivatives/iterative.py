@@ -1,14 +1,14 @@
 """Inverting H by conjugate gradients, for more than `SWEEP_LIMIT` unknowns."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from aim_jax._base import curvature, trees
-from aim_jax._base.curvature import MAX_DRIFT, Product
+from aim_jax._base import trees
+from aim_jax._base.curvature import Product, balance
 from aim_jax._base.hessian import conjugate_gradients
 from aim_jax._derivatives import inverse
 from aim_jax._derivatives.inverse import ROUNDING_ULPS, Measured, Standing
@@ -29,6 +29,12 @@ class _Iterate(NamedTuple):
     num_products: Array
 
 
+def _lower(now: Any, direction: Array, curvature: Array) -> tuple[Array, Array]:
+    """Return this direction and its curvature, or the lowest so far if that is lower."""
+    before = now.lowest, now.lowest_curvature
+    return trees.where(curvature < now.lowest_curvature, (direction, curvature), before)
+
+
 def _best_iterate(product: Product, rhs: Array, budget: Array, eps: float) -> _Iterate:
     """Run conjugate gradients on `rhs`, scaled to unit length, until they meet no curvature.
 
@@ -44,13 +50,15 @@ def _best_iterate(product: Product, rhs: Array, budget: Array, eps: float) -> _I
         step = jnp.where(is_curved, now.square / along, 0)
         solution, residual = now.solution + step * now.direction, now.residual - step * image
         square = trees.dot(residual, residual)
-        best = trees.where(square < now.least_square, (solution, square), now[4:6])
-        lowest = trees.where(
-            share < now.lowest_curvature, (now.direction / length, share), now[6:8]
+        best, least = trees.where(
+            square < now.least_square, (solution, square), (now.best, now.least_square)
         )
+        lowest, curvature = _lower(now, now.direction / length, share)
         count = jnp.where(is_curved, now.num_products + 1, budget)
         following = residual + square / now.square * now.direction
-        return _Iterate(solution, residual, following, square, *best, *lowest, count)
+        return _Iterate(
+            solution, residual, following, square, best, least, lowest, curvature, count
+        )
 
     unit, zeros = trees.normalize(rhs), jnp.zeros_like(rhs)
     square = trees.dot(unit, unit)
@@ -62,11 +70,6 @@ def _best_iterate(product: Product, rhs: Array, budget: Array, eps: float) -> _I
 
 def _in_units(units: Array, product: Product) -> Product:
     return lambda vector: units * product(units * vector)
-
-
-def _stays(moved: Product, vector: Array, along: Array) -> Array:
-    """Return whether the curvature `along` the vector is the same in the `moved` Hessian."""
-    return abs(trees.dot(vector, moved(vector)) - along) <= MAX_DRIFT * abs(along)
 
 
 @jax.tree_util.register_dataclass
@@ -88,7 +91,7 @@ class IterativeInverse:
         found = _best_iterate(here, scaled, self.budget, self.eps)
         is_solved = found.least_square <= self.eps
         # A right-hand side with a part along a flat direction gives a solution that is mostly that.
-        is_real = _stays(moved, found.best, trees.dot(found.best, trees.normalize(scaled)))
+        is_real = inverse.stays(moved, found.best, trees.dot(found.best, trees.normalize(scaled)))
         is_in_range = is_solved & is_real & jnp.all((self.units > 0) | (rhs == 0))
         is_sound = self.is_sound & (is_solved | self.is_solvable)
         return self.units * (trees.norm(scaled) * found.best), is_sound, is_in_range
@@ -116,7 +119,7 @@ def _probe(here: Product, moved: Product, first: Array, budget: Array, eps: floa
         rest = now.rest - trees.norm(image) * found.best
         length = trees.norm(rest)
         goes_on = (length > NEGLIGIBLE) & (length < trees.norm(now.rest) / 2)
-        lowest = trees.where(found.lowest_curvature < now.lowest_curvature, found[6:8], now[3:])
+        lowest = _lower(now, found.lowest, found.lowest_curvature)
         return _Probe(rest, goes_on, now.is_solved | (found.least_square <= eps), *lowest)
 
     start = _Probe(first, budget > 0, jnp.asarray(False), 0 * first, jnp.zeros((), first.dtype))
@@ -126,7 +129,7 @@ def _probe(here: Product, moved: Product, first: Array, budget: Array, eps: floa
 def invert(measured: Measured, like: Array, standing: Standing, eps: float) -> IterativeInverse:
     """Balance H, and look for flat directions."""
     grad, product = measured(jnp.zeros_like(like))
-    units = curvature.balance(product, like).units
+    units = balance(product, like).units
     here = _in_units(units, product)
     # Exact arithmetic would need n products; rounding calls for more.
     budget = jnp.where(standing.is_wanted, jnp.int32(min(100 + 20 * len(like), 2**31 - 2)), 0)
@@ -142,7 +145,8 @@ def invert(measured: Measured, like: Array, standing: Standing, eps: float) -> I
     flat = jnp.where(is_singular, units * trees.normalize(found.rest) / doubt, 0)
     is_saddle = jnp.asarray(False)
     if standing.may_be_saddle:
-        is_saddle = found.lowest_curvature < -ROUNDING_ULPS * eps
-        is_saddle &= _stays(moved, found.lowest, found.lowest_curvature)
+        lowest = found.lowest_curvature
+        is_saddle = inverse.is_saddle(measured, units * found.lowest, lowest, standing, eps)
+        is_saddle &= (lowest < -ROUNDING_ULPS * eps) & inverse.stays(moved, found.lowest, lowest)
     is_solvable = (is_singular & found.is_solved) | ~standing.is_stationary
     return IterativeInverse(units, flat, error, budget, ~is_saddle, is_solvable, eps)

@@ -1,10 +1,10 @@
 """Reading and checking the arguments that an optax chain hands to `update`."""
 
 import contextlib
+import difflib
 import functools
-import inspect
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,15 @@ import jax.numpy as jnp
 import optax
 
 from aim_jax._base import prefixes, trees
+from aim_jax._base.checks import parameters_of
 from aim_jax._base.layout import Layout
 from aim_jax._base.trees import Tree
 from aim_jax._step.feasible import Feasible, feasible_set
 from aim_jax._step.trial import Point
+
+LEAST_LIKENESS = (
+    0.7  # by difflib's measure, "tmep" is 0.75 like "temp", and "loss_scale" 0.67 "scale"
+)
 
 
 class Constraints(NamedTuple):
@@ -109,14 +114,27 @@ def explaining_masks(params: Tree, grad: Tree) -> Iterator[None]:
         ) from error
 
 
+def _refuse_misspelt(extra: Collection[str], names: Collection[str]) -> None:
+    """Refuse a keyword that nearly matches a parameter of `value_fn` that is not given.
+
+    Any other may be for another member of the chain, which cannot be seen from here.
+    """
+    left_out = {name.lower(): name for name in names if name not in extra}
+    for keyword in set(extra) - set(names):
+        for match in difflib.get_close_matches(keyword.lower(), left_out, 1, LEAST_LIKENESS):
+            raise TypeError(
+                f"update got the keyword {keyword!r}, which value_fn does not take. Did you mean "
+                f"{left_out[match]!r}? If {keyword!r} is for another member of the chain, pass "
+                f"{left_out[match]!r} as well."
+            )
+
+
 def _bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Any]:
     """Give `value_fn` the keywords that it can take; the others are for our neighbours."""
-    try:
-        parameters = list(inspect.signature(value_fn).parameters.values())
-    except (TypeError, ValueError):  # a callable without a signature
-        parameters = []
+    parameters = parameters_of(value_fn)
     if not any(each.kind is each.VAR_KEYWORD for each in parameters):
         names = {each.name for each in parameters[1:] if each.kind is not each.POSITIONAL_ONLY}
+        _refuse_misspelt(extra, names)
         extra = {name: value for name, value in extra.items() if name in names}
     bound = functools.partial(value_fn, **extra)
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax import Array
 
 from aim_jax._base import trees
 from aim_jax._base.hessian import ForwardMode, Hessian
@@ -21,9 +22,37 @@ from aim_jax._optax.arguments import (
     require,
 )
 from aim_jax._optax.states import ScaleByInertiaState
-from aim_jax._step.direction import init_memory, next_direction
+from aim_jax._step.direction import Memory, init_memory, next_direction
 from aim_jax._step.trial import Point, grad_change
 from aim_jax.inertia import Term, Trajectory
+
+
+def _are_equal(left: Tree, right: Tree) -> Array:
+    return trees.every(jax.tree.map(jnp.equal, left, right))
+
+
+def _without_failures(memory: Memory, is_new: Array) -> Memory:
+    """Return the memory for a loss that `is_new`.
+
+    Searches that failed at the old minimum say nothing against the curvature that was learnt.
+    """
+    return memory._replace(
+        is_stale=memory.is_stale & ~is_new, is_second_try=memory.is_second_try & ~is_new
+    )
+
+
+def corrected(state: ScaleByInertiaState, grad: Tree, has_moved: Array) -> ScaleByInertiaState:
+    """Return the state with the gradient that a step set out from, if it was given a stale one.
+
+    A curvature made from the gradients of two losses would mislead for many steps.
+    """
+    if state.previous_grad is None:
+        return state
+    is_new = has_moved & ~_are_equal(grad, state.previous_grad)
+    return state._replace(
+        previous_grad=trees.where(is_new, grad, state.previous_grad),
+        memory=_without_failures(state.memory, is_new),
+    )
 
 
 def bending(term: Term, constraints: Constraints) -> optax.GradientTransformationExtraArgs:
@@ -101,7 +130,7 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
             return Hessian(gradient, params, not_held(grad), forward_mode)
 
         started = state.count > 0
-        moved = started & ~trees.every(jax.tree.map(jnp.equal, params, before.params))
+        moved = started & ~_are_equal(params, before.params)
         zeros, change = trees.zeros(params), None
         step = trees.where(moved, keep_free(trees.sub(params, before.params)), zeros)
         if term.uses_grad_change:
@@ -110,9 +139,11 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
             params, keep_free(here.grad), step, change, state.count, hessian, _layout=layout
         )
         memory = state.memory._replace(term=term.map_vectors(layout.join, state.memory.term))
-        direction, memory, _ = next_direction(
-            term, memory, trajectory, vector, moved, started & ~moved
-        )
+        failed = started & ~moved
+        if term.uses_grad_change:
+            is_new = failed & ~_are_equal(grad, before.grad)  # only a new loss can do that
+            failed, memory = failed & ~is_new, _without_failures(memory, is_new)
+        direction, memory, _ = next_direction(term, memory, trajectory, vector, moved, failed)
         memory = memory._replace(term=term.map_vectors(layout.split, memory.term))
         if feasible is not None:
             direction = feasible.restrict(direction, here)

@@ -1,5 +1,7 @@
 """The transformation that finds a step size."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +21,16 @@ from aim_jax._optax.arguments import (
     require,
 )
 from aim_jax._optax.states import ScaleByAimLinesearchState
-from aim_jax._step import linesearch
+from aim_jax._step import linesearch, rounding
+from aim_jax._step.feasible import Feasible
 from aim_jax._step.linesearch import Decision
 from aim_jax._step.trial import Point, trial_params
+
+# A value and a gradient from the last search are stale if the loss has changed since. So a search
+# evaluates its start itself if it fails, if it needs more trials than this, or if a step changes
+# the value by this many times what the slope promised.
+TRIALS_BEFORE_CHECK, SUSPECT_GAIN = 2, 4
+GRADIENT_AGREEMENT = 0.01  # a gradient that is wrong by less than this share still serves
 
 
 def _downhill(direction: Tree, grad: Tree) -> Tree:
@@ -41,118 +50,149 @@ class _Trials(NamedTuple):
     trial: Point
     step_size: Array
     num_evals: Array
+    wants_check: Array
+    is_checked: Array  # whether the search has evaluated its start
+    is_due: Array  # whether a search is to begin from `trial`
 
 
-def searching(
-    settings: linesearch.Settings, constraints: Constraints
-) -> optax.GradientTransformationExtraArgs:
-    """Return the transformation behind `scale_by_aim_linesearch`, with these constraints."""
+def _differ(given: Point, found: Point) -> Array:
+    """Return whether two evaluations at one point are of different losses."""
+    eps = max(trees.epsilon(given.params), trees.epsilon(given.value))
+    is_level = abs(found.value - given.value) <= rounding.VALUE_ULPS * eps * abs(given.value)
+    change = trees.norm(trees.sub(found.grad, given.grad))
+    return ~(is_level & (change <= GRADIENT_AGREEMENT * trees.norm(given.grad)))
 
-    def init(params: Tree) -> ScaleByAimLinesearchState:
-        params = as_arrays(params)
-        dtype = trees.scalar_dtype(params)
-        return ScaleByAimLinesearchState(
-            learning_rate=jnp.ones((), dtype),
-            value=jnp.full((), jnp.inf, dtype),
-            grad=trees.round_like(trees.zeros(params), params),
-            point=trees.round_like(trees.zeros(params), params),
-            next_step_size=jnp.ones((), dtype),
-            peak_value=jnp.zeros((), dtype),
-            num_linesearch_steps=jnp.zeros((), jnp.int32),
+
+def _unmoved(start: Point, step_size: Array, num_evals: Array, is_checked: Array) -> _Trials:
+    """Return the record of a search that has taken no step from `start`."""
+    zero, no = jnp.zeros_like(step_size), jnp.asarray(False)
+    decision = Decision(no, no, linesearch.begin(step_size), zero, zero, zero, zero)
+    updates = trees.round_like(trees.zeros(start.params), start.params)
+    return _Trials(decision, updates, start, zero, num_evals, no, is_checked, no)
+
+
+def _search(
+    settings: linesearch.Settings,
+    objective: Callable[[Tree], Point],
+    feasible: Feasible | None,
+    proposed: Tree,
+    state: ScaleByAimLinesearchState,
+    before: _Trials,
+) -> tuple[_Trials, Array]:
+    """Search against the `proposed` direction from `before.trial`, and find the new peak value.
+
+    If the start proves stale, the search ends on the true one, and another is due.
+    """
+    smooth, params = before.trial, before.trial.params
+    start = smooth if feasible is None else feasible.point(smooth)
+    direction = _downhill(proposed, start.grad)
+    is_sound = jnp.isfinite(start.value) & trees.descends(direction, start.grad)
+    magnitude = jnp.where(is_sound, abs(start.value).astype(state.value.dtype), 0)
+    peak_value = jnp.maximum(state.peak_value, magnitude)
+    if feasible is not None:
+        is_inside = trees.every(jax.tree.map(jnp.equal, feasible.clip(params), params))
+        is_sound = (is_sound | ~is_inside) & feasible.is_valid()
+        peak_value = jnp.where(is_inside, peak_value, state.peak_value)
+
+    def step_of(step_size: Array) -> Tree:
+        target = trial_params(params, step_size, direction)
+        if feasible is None:
+            return trees.round_like(trees.sub(target, params), params)
+        target = feasible.clip_step(params, target)
+        return feasible.update(params, trees.where(is_inside, target, feasible.clip(params)))
+
+    def judge(search: linesearch.Search, trial: Point) -> Decision:
+        if feasible is None:
+            return linesearch.judge(settings, search, start, trial, peak_value)
+        trial, cut = feasible.point(trial), feasible.cut(start, search.step_size, direction)
+        decision = linesearch.judge(settings, search, start, trial, peak_value, cut=cut)
+        entry = decision._replace(accepted=jnp.asarray(True), search=search)
+        return trees.where(is_inside, decision, entry)
+
+    def try_next(now: _Trials) -> _Trials:
+        search, count, is_check = now.decision.search, now.num_evals + 1, now.wants_check
+        step = trees.where(is_check, unmoved.updates, step_of(search.step_size))
+        # Evaluate exactly where `optax.apply_updates` will land.
+        landed = trees.round_like(trees.add_scaled(params, 1, step), params)
+        trial = objective(landed if feasible is None else feasible.clip(landed))
+        decision = judge(search, trial)
+        is_suspect = decision.accepted & (abs(decision.gain) > SUSPECT_GAIN) & ~now.is_checked
+        decision = trees.where(is_check | is_suspect, now.decision, decision)
+        is_checked = now.is_checked | is_check
+        is_hard = decision.failed | (~decision.accepted & (count >= TRIALS_BEFORE_CHECK))
+        wants_check = (is_suspect | is_hard) & ~is_checked
+        is_due = trees.only_if(is_check, lambda: _differ(smooth, trial), is_check)
+        trial = trial._replace(value=trial.value.astype(smooth.value.dtype))
+        return _Trials(
+            decision, step, trial, search.step_size, count, wants_check, is_checked, is_due
         )
 
-    def update(
-        updates: Tree,
-        state: ScaleByAimLinesearchState,
-        params: Tree = None,
-        *,
-        value: Any = None,
-        grad: Tree = None,
-        value_fn: Any = None,
-        **extra: Any,
-    ) -> tuple[Tree, ScaleByAimLinesearchState]:
-        require(params=params, value=value, grad=grad, value_fn=value_fn)
-        check_matching(params, updates, grad)
-        return where_needed(lambda: take_step(updates, state, params, value, grad, value_fn, extra))
+    def goes_on(now: _Trials) -> Array:
+        return now.wants_check | ~(now.decision.accepted | now.decision.failed | now.is_due)
 
-    def take_step(
-        updates: Tree,
-        state: ScaleByAimLinesearchState,
-        params: Tree,
-        value: Any,
-        grad: Tree,
-        value_fn: Any,
-        extra: dict[str, Any],
-    ) -> tuple[Tree, ScaleByAimLinesearchState]:
-        params, dtype = trees.round_like(trees.widen(params), params), state.value.dtype
+    unmoved = _unmoved(smooth, state.next_step_size, before.num_evals, before.is_checked)
+    decision = unmoved.decision._replace(failed=~is_sound)
+    first = unmoved._replace(decision=decision, wants_check=~is_sound & ~before.is_checked)
+    last = trees.while_loop(goes_on, try_next, first)
+    moves = [(x.updates, x.trial, x.step_size) for x in (last, unmoved)]
+    updates, trial, step_size = trees.where(last.decision.accepted | last.is_due, *moves)
+    return last._replace(updates=updates, trial=trial, step_size=step_size), peak_value
+
+
+def initial_state(params: Tree) -> ScaleByAimLinesearchState:
+    params = as_arrays(params)
+    dtype = trees.scalar_dtype(params)
+    return ScaleByAimLinesearchState(
+        learning_rate=jnp.ones((), dtype),
+        value=jnp.full((), jnp.inf, dtype),
+        grad=trees.round_like(trees.zeros(params), params),
+        point=trees.round_like(trees.zeros(params), params),
+        next_step_size=jnp.ones((), dtype),
+        peak_value=jnp.zeros((), dtype),
+        num_linesearch_steps=jnp.zeros((), jnp.int32),
+    )
+
+
+def take_step(
+    settings: linesearch.Settings,
+    constraints: Constraints,
+    updates: Tree,
+    state: ScaleByAimLinesearchState,
+    params: Tree = None,
+    /,
+    *,
+    value: Any = None,
+    grad: Tree = None,
+    value_fn: Any = None,
+    **extra: Any,
+) -> tuple[Tree, ScaleByAimLinesearchState, Tree]:
+    """Return the scaled updates, the new state, and the gradient that the step set out from."""
+    require(params=params, value=value, grad=grad, value_fn=value_fn)
+    check_matching(params, updates, grad)
+
+    def step(params: Tree) -> tuple[Tree, ScaleByAimLinesearchState, Tree]:
         layout = Layout(jax.tree.map(jax.typeof, params))
-        objective, feasible = (
-            as_objective(value_fn, extra, layout),
-            constraints.feasible(params, layout),
+        objective = as_objective(value_fn, extra, layout)
+        feasible = constraints.feasible(params, layout)
+        given = Point(layout.join(params), jnp.asarray(value), trees.widen(layout.join(grad)))
+        proposed = optax.tree.cast_like(trees.scale(-1, layout.join(updates)), given.grad)
+        search = functools.partial(_search, settings, objective, feasible, proposed, state)
+        first = _unmoved(given, state.next_step_size, jnp.int32(0), jnp.asarray(False))
+        # This runs at most twice, and compiles the objective once.
+        last, peak_value, start_grad = trees.while_loop(
+            lambda now: now[0].is_due,
+            lambda now: (*search(now[0]), now[0].trial.grad),
+            (first._replace(is_due=jnp.asarray(True)), state.peak_value, given.grad),
         )
-        params, updates, grad = map(layout.join, (params, updates, grad))
-        smooth = start = Point(params, jnp.asarray(value), trees.widen(grad))
-        if feasible is not None:
-            start = feasible.point(smooth)
-        direction = _downhill(
-            optax.tree.cast_like(trees.scale(-1, updates), start.grad), start.grad
-        )
-        is_sound = jnp.isfinite(start.value) & trees.descends(direction, start.grad)
-        magnitude = jnp.where(is_sound, abs(start.value).astype(dtype), 0)
-        peak_value = jnp.maximum(state.peak_value, magnitude)
-        if feasible is not None:
-            is_inside = trees.every(jax.tree.map(jnp.equal, feasible.clip(params), params))
-            is_sound = (is_sound | ~is_inside) & feasible.is_valid()
-            peak_value = jnp.where(is_inside, peak_value, state.peak_value)
-
-        def try_next(trials: _Trials) -> _Trials:
-            search = trials.decision.search
-            target = trial_params(params, search.step_size, direction)
-            if feasible is None:
-                step = trees.round_like(trees.sub(target, params), params)
-            else:
-                target = feasible.clip_step(params, target)
-                step = feasible.update(
-                    params, trees.where(is_inside, target, feasible.clip(params))
-                )
-            # Evaluate exactly where `optax.apply_updates` will land.
-            landed = trees.round_like(trees.add_scaled(params, 1, step), params)
-            if feasible is None:
-                trial = objective(landed)
-                decision = linesearch.judge(settings, search, start, trial, peak_value)
-            else:
-                trial, cut = (
-                    objective(feasible.clip(landed)),
-                    feasible.cut(start, search.step_size, direction),
-                )
-                decision = linesearch.judge(
-                    settings, search, start, feasible.point(trial), peak_value, cut=cut
-                )
-                entry = decision._replace(accepted=jnp.asarray(True), search=search)
-                decision = trees.where(is_inside, decision, entry)
-            trial = trial._replace(value=trial.value.astype(dtype))
-            return _Trials(decision, step, trial, search.step_size, trials.num_evals + 1)
-
-        zero, search = jnp.zeros((), dtype), linesearch.begin(state.next_step_size)
-        unmoved = _Trials(
-            Decision(jnp.asarray(False), ~is_sound, search, zero, zero, zero, zero),
-            trees.round_like(trees.zeros(params), params),
-            smooth._replace(value=smooth.value.astype(dtype)),
-            zero,
-            jnp.zeros((), jnp.int32),
-        )
-        last = trees.while_loop(
-            lambda trials: ~(trials.decision.accepted | trials.decision.failed), try_next, unmoved
-        )
-        taken = trees.where(last.decision.accepted, last, unmoved)
-        return layout.split(taken.updates), ScaleByAimLinesearchState(
-            learning_rate=taken.step_size,
-            value=taken.trial.value,
-            grad=layout.split(trees.round_like(trees.conj(taken.trial.grad), params)),
-            point=layout.split(taken.trial.params),
+        new = ScaleByAimLinesearchState(
+            learning_rate=last.step_size,
+            value=last.trial.value.astype(state.value.dtype),
+            grad=layout.split(trees.round_like(trees.conj(last.trial.grad), given.params)),
+            point=layout.split(last.trial.params),
             next_step_size=last.decision.search.step_size,
             peak_value=peak_value,
             num_linesearch_steps=last.num_evals,
         )
+        return layout.split(last.updates), new, layout.split(start_grad)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return where_needed(lambda: step(trees.round_like(trees.widen(params), params)))

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from aim_jax._base import trees
 from aim_jax._base.trees import Tree
+from aim_jax._optax import searching
 from aim_jax._optax.arguments import Constraints, check_matching, checked_constraints
-from aim_jax._optax.bending import bending
-from aim_jax._optax.searching import searching
+from aim_jax._optax.bending import bending, corrected
 from aim_jax._optax.states import ScaleByAimLinesearchState
 from aim_jax._step import linesearch
 from aim_jax._step.direction import resolve_term
@@ -74,7 +74,12 @@ def scale_by_aim_linesearch(
         >>> print(f'{loss(params + updates):.1f}')
         11.1
     """
-    return searching(linesearch.checked_settings(rule, eta, acceptance, max_trials), Constraints())
+    settings = linesearch.checked_settings(rule, eta, acceptance, max_trials)
+
+    def update(updates: Tree, state: Any, params: Tree = None, **given: Any) -> tuple[Tree, Any]:
+        return searching.take_step(settings, Constraints(), updates, state, params, **given)[:2]
+
+    return optax.GradientTransformationExtraArgs(searching.initial_state, update)
 
 
 def aim(
@@ -119,17 +124,28 @@ def aim(
     term = resolve_term(inertia)
     settings = linesearch.checked_settings(term.rule, eta, acceptance, max_trials)
     constraints = checked_constraints(bounds, l1)
-    return optax.chain(
-        bending(term, constraints), optax.scale(-1), searching(settings, constraints)
-    )
+    bend = bending(term, constraints)
+
+    def init(params: Tree) -> tuple[Any, ...]:
+        return bend.init(params), optax.EmptyState(), searching.initial_state(params)
+
+    def update(updates: Tree, state: Any, params: Tree = None, **given: Any) -> tuple[Tree, Any]:
+        direction, bent = bend.update(updates, state[0], params, **given)
+        updates, searched, grad = searching.take_step(
+            settings, constraints, trees.scale(-1, direction), state[2], params, **given
+        )
+        return updates, (corrected(bent, grad, searched.learning_rate > 0), state[1], searched)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tuple[Array, Tree]]:
     """Return a `value_and_grad` that reuses the line search's last evaluation.
 
     Unlike `optax.value_and_grad_from_state`, it is safe when something follows `aim` in a chain,
-    because it reuses an evaluation only at the point where it was made. It cannot see a change of
-    data, so on minibatches use `jax.value_and_grad`.
+    because it reuses an evaluation only at the point where it was made. After a change of the
+    loss it gives the old one's once, from which the search recovers. On minibatches use
+    `jax.value_and_grad`.
 
     Args:
         value_fn: the loss.

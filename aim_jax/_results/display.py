@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from aim_jax._base.internals import is_tracer
 from aim_jax._results.status import Status
 
 MAX_LEAVES = 8  # shown for each of params and aux
@@ -24,7 +25,7 @@ FLOAT32_ADVICE = (
 def _is_concrete(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | np.generic) or (
         isinstance(leaf, jax.Array)
-        and not isinstance(leaf, jax.core.Tracer)
+        and not is_tracer(leaf)
         and (leaf.is_fully_addressable or leaf.is_fully_replicated)
     )
 

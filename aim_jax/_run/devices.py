@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from aim_jax._base.internals import CONFIG, is_eager
+from aim_jax._base.internals import CONFIG, is_eager, is_tracer
 from aim_jax._descent.problem import SplitInputs
 
 
@@ -49,7 +49,7 @@ def _where_it_lies(array: Any, axis: int) -> Placement | None:
     """Return the placement of an array that is sharded along `axis`, or else None."""
     if not isinstance(array, jax.Array):
         return None
-    sharding = (jax.typeof(array) if isinstance(array, jax.core.Tracer) else array).sharding
+    sharding = (jax.typeof(array) if is_tracer(array) else array).sharding
     if not isinstance(sharding, NamedSharding):
         return None
     names = (*sharding.spec, *[None] * array.ndim)[axis]
@@ -80,11 +80,7 @@ def find_placement(devices: Any, arrays: Sequence[Any], axes: Any) -> Placement 
 
 def _devices_of(array: Any) -> tuple[Any, ...] | None:
     """Return the devices that an array is committed to, or None if JAX may put it anywhere."""
-    if (
-        not isinstance(array, jax.Array)
-        or isinstance(array, jax.core.Tracer)
-        or not array.committed
-    ):
+    if not isinstance(array, jax.Array) or is_tracer(array) or not array.committed:
         return None
     sharding = array.sharding
     return tuple(
@@ -99,7 +95,7 @@ def _default_platform() -> str:
 
 def is_traced(arrays: Sequence[Any]) -> bool:
     """Whether work on these becomes a part of another program, rather than running now."""
-    return not is_eager() or any(isinstance(x, jax.core.Tracer) for x in arrays)
+    return not is_eager() or any(map(is_tracer, arrays))
 
 
 def is_concrete(arrays: Sequence[Any]) -> bool:

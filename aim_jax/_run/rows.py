@@ -25,7 +25,7 @@ def _over_chunk(
     """Return the trace's outputs for the first `count` of a chunk's `size` rows."""
 
     def of_one(rows: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(trace.plain.jaxpr, (), *SplitInputs(rows, inputs.shared).merge())
+        return trace.plain(*SplitInputs(rows, inputs.shared).merge())
 
     def visit(block: Block) -> list[Any]:
         of_all = jax.vmap(of_one, axis_size=lanes) if lanes > 1 else of_one

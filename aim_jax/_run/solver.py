@@ -77,7 +77,7 @@ class Solver:
         self.trace, self.plan, self.types = trace, plan, split_types(plan, trace)
         self._inputs, count = self.types.merge(), plan.structure.num_leaves
         varies = [index < count or x is not None for index, x in enumerate(self.types.mapped)]
-        self.cost = jaxprs.cost(trace.jaxpr, varies)
+        self.cost = jaxprs.cost(trace.ruled, varies)
         # The method's numbers are traced, so any will do for the shapes.
         method = self.method([1] * sum(slot is not None for slot in plan.method.slots))
         self.problem = _problem(trace, plan, method, self.cost)

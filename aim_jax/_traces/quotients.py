@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
 
-from aim_jax._base import internals
-from aim_jax._traces import jaxprs
+from aim_jax._base import graphs, internals
+from aim_jax._base.internals import Equation, Graph
 
 
 def _by_relative_change(
@@ -56,36 +55,24 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tupl
 _RULES: dict[str, Callable[..., Array]] = {"div": _divide, "log": _log, "rsqrt": _rsqrt}
 
 
-def _rule(eqn: Any) -> Callable[..., Array] | None:
+def _rule(eqn: Equation) -> Callable[..., Array] | None:
     """Return the replacement for an equation, or None if it needs none."""
-    name = eqn.primitive.name
-    if name == "integer_pow":
-        return _inverse_power(eqn.params["y"]) if eqn.params["y"] < 0 else None
-    rule = _RULES.get(name)
-    if rule is None or isinstance(eqn.invars[-1], core.Literal):
+    if (exponent := eqn.exponent()) is not None:
+        return _inverse_power(exponent) if exponent < 0 else None
+    rule = _RULES.get(eqn.name)
+    if rule is None or internals.literal(eqn.operands[-1]) is not None:
         return None
-    return rule if jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact) else None
+    return rule if jnp.issubdtype(internals.type_of(eqn.results[0]).dtype, jnp.inexact) else None
 
 
-def _rewritten(body: Any) -> Any:
-    if isinstance(body, tuple):
-        return tuple(map(_rewritten, body))
-    is_closed = hasattr(body, "consts")  # the body of a checkpoint may be a bare jaxpr
-    closed = body if is_closed else core.ClosedJaxpr(body, ())
-    if not jaxprs.contains(closed.jaxpr, _rule):
-        return body
-
-    def replay(*inputs: Any) -> list[Any]:
-        return jaxprs.replay(closed.jaxpr, [*closed.consts, *inputs], apply)
-
-    rewritten = jax.make_jaxpr(replay)(*closed.in_avals)
-    return rewritten if is_closed else rewritten.jaxpr
+def _rewritten(body: Graph) -> Callable[..., list[Any]] | None:
+    if not graphs.contains(body, _rule):
+        return None
+    return lambda *inputs: graphs.replay(body, [*body.constants, *inputs], apply)
 
 
-def apply(eqn: Any, inputs: list[Any]) -> list[Any]:
-    """Apply an equation as `internals.bind` does, but with these rules at every depth."""
+def apply(eqn: Equation, inputs: list[Any]) -> list[Any]:
+    """Apply an equation, with these rules at every depth."""
     if rule := _rule(eqn):
         return [rule(*inputs)]
-    if key := internals.BODIES.get(eqn.primitive.name):
-        eqn = eqn.replace(params=eqn.params | {key: _rewritten(eqn.params[key])})
-    return internals.bind(eqn, inputs)
+    return (eqn.with_bodies(_rewritten) if eqn.name in internals.BODIES else eqn).bind(inputs)

@@ -10,32 +10,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from aim_jax._base import internals
-from aim_jax._traces import jaxprs
+from aim_jax._base import graphs, internals
+from aim_jax._base.internals import Equation, Graph
 
 _Function = Callable[[list[Any]], list[Any]]
 
 
-def is_rule(eqn: Any) -> bool:
-    return eqn.primitive.name in internals.RULES
+def is_rule(eqn: Equation) -> bool:
+    return eqn.name in internals.RULES
 
 
-def _is_final(eqn: Any) -> bool:
+def is_final(eqn: Equation) -> bool:
     """Return whether this is a `custom_vjp`, which forward mode cannot go through."""
-    return eqn.primitive.name == internals.REVERSE_RULE
+    return eqn.name == internals.REVERSE_RULE
 
 
-def holders(jaxpr: Any) -> list[Any] | None:
-    """Return the jitted calls that hold the custom rules, or None if some rule lies outside any.
+def holders(graph: Graph) -> list[Any] | None:
+    """Return keys for the jitted calls that hold the custom rules, or None if one lies outside any.
 
     JAX caches a jitted call with its rules, so such calls identify them.
     """
     found = []
-    for eqn in jaxpr.eqns:
-        if is_rule(eqn) or any(jaxprs.contains(x, is_rule) for x in internals.inner_jaxprs(eqn)):
-            if eqn.primitive.name != internals.CALL:
+    for eqn in graph.equations():
+        if graphs.holds(eqn, is_rule):
+            if (inner := eqn.callee()) is None:
                 return None
-            found.append(eqn.params["jaxpr"].jaxpr)
+            found.append(inner.key)
     return found
 
 
@@ -48,14 +48,14 @@ def _forward(function: _Function, point: list[Any]) -> list[Any]:
     return jax.jvp(function, (point,), (point,))[1]
 
 
-def derivatives(plain: Any, moving: Sequence[int], order: int) -> list[Any]:
+def derivatives(plain: Graph, moving: Sequence[int], order: int) -> list[Graph]:
     """Return the traces of the derivatives in the `moving` inputs, up to `order` if they exist."""
 
     def derivative(modes: list[Any], *inputs: Any) -> list[Any]:
         def function(point: list[Any]) -> list[Any]:
             new = dict(zip(moving, point, strict=True))
             given = [new.get(index, x) for index, x in enumerate(inputs)]
-            outputs = map(jnp.asarray, jax.core.eval_jaxpr(plain.jaxpr, (), *given))
+            outputs = map(jnp.asarray, plain(*given))
             return [x for x in outputs if jnp.issubdtype(x.dtype, jnp.inexact)]
 
         nested = functools.reduce(lambda f, mode: functools.partial(mode, f), modes, function)
@@ -63,12 +63,12 @@ def derivatives(plain: Any, moving: Sequence[int], order: int) -> list[Any]:
 
     def attempt(modes: list[Any]) -> Any:
         try:
-            return jax.make_jaxpr(functools.partial(derivative, modes))(*plain.in_avals)
+            return internals.traced(functools.partial(derivative, modes), *plain.input_types())[0]
         except Exception:  # a rule need not serve every mode
             return None
 
     modes = [_reverse]
     found = [attempt(modes) or attempt(modes := [_forward])]
-    while found[-1] and len(found) < order and not jaxprs.contains(found[-1].jaxpr, _is_final):
+    while found[-1] and len(found) < order and not graphs.contains(found[-1], is_final):
         found.append(attempt(modes := [*modes, _forward]))
     return [traced for traced in found if traced]

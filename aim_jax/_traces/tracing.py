@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
-from aim_jax._base import internals
-from aim_jax._traces import constants, jaxprs, quotients, rules
+from aim_jax._base import graphs, internals
+from aim_jax._base.internals import Equation, Graph, is_tracer, type_of
+from aim_jax._traces import closures, constants, jaxprs, quotients, rules
 
 CACHE_SIZE = 32  # the entries of each cache, which bounds the memory held for old calls
 
@@ -58,55 +59,55 @@ class LruCache:
 class Trace:
     """A traced function. Equal traces are one object, so a trace can be its own cache key."""
 
-    jaxpr: Any  # it takes the inputs and then the constants, and has our derivative rules
-    plain: Any  # the same, closed, as the user wrote it
+    ruled: Graph  # it takes the inputs and then the constants, and has our derivative rules
+    plain: Graph  # the same, as the user wrote it
     num_params: int
     outputs: Any  # their shapes, in the function's own structure
 
     def input_types(self) -> list[Any]:
-        return [var.aval for var in self.jaxpr.invars]
+        return self.ruled.input_types()
 
     def varying_axes(self) -> set[Any]:
-        return internals.varying_axes(self.jaxpr.outvars[0].aval)
+        return internals.varying_axes(type_of(self.ruled.outputs[0]))
 
     def num_equations(self) -> int:
         """Return how many equations it has, at any depth."""
         equations: list[Any] = []
-        jaxprs.contains(self.jaxpr, equations.append)
+        graphs.contains(self.ruled, equations.append)
         return len(equations)
 
     def has_loop(self) -> bool:
         """Whether it has a loop of unknown length."""
-        return jaxprs.contains(self.jaxpr, lambda eqn: eqn.primitive.name == internals.LOOP)
+        return graphs.contains(self.ruled, lambda eqn: eqn.name == internals.LOOP)
 
     @functools.cached_property
     def has_mesh(self) -> bool:
         """Whether it spreads its own work over devices, wherever its inputs lie."""
 
-        def names_mesh(eqn: Any) -> bool:
-            meshes = (getattr(x, "mesh", x) for x in jax.tree.leaves(eqn.params))
+        def names_mesh(eqn: Equation) -> bool:
+            meshes = (getattr(x, "mesh", x) for x in eqn.settings())
             return any(isinstance(x, Mesh | AbstractMesh) and x.size > 1 for x in meshes)
 
-        return jaxprs.contains(self.plain.jaxpr, names_mesh)
+        return graphs.contains(self.plain, names_mesh)
 
     def pinned(self, inputs: Sequence[Any]) -> Any:
         """Return where the first output is the same for any parameters."""
-        return constants.follow(self.plain, inputs, range(self.num_params))[1][0]
+        return constants.where_pinned(self.plain, inputs, self.num_params)[0]
 
     def suits_numpy(self) -> bool:
         """Whether NumPy can hold its inputs and outputs, as it cannot hold random keys."""
-        ends = *self.jaxpr.invars, *self.jaxpr.outvars
-        return all(isinstance(var.aval.dtype, np.dtype) for var in ends)
+        ends = *self.ruled.inputs, *self.ruled.outputs
+        return all(isinstance(type_of(var).dtype, np.dtype) for var in ends)
 
     def is_elementary(self) -> bool:
         """Whether it is sure to have derivatives of every order, in both modes."""
-        known = internals.ELEMENTWISE | internals.MOVES | internals.LINEAR
-        return not jaxprs.contains(self.plain.jaxpr, lambda eqn: eqn.primitive.name not in known)
+        known = internals.ELEMENTWISE | internals.LINEAR
+        return not graphs.contains(self.plain, lambda eqn: eqn.name not in known)
 
     @functools.cached_property
     def _evaluate(self) -> Callable[..., Any]:
         """Jitted, so that JAX differentiates and batches it once for all its uses."""
-        return jax.jit(functools.partial(jax.core.eval_jaxpr, self.jaxpr, ()))
+        return jax.jit(self.ruled.__call__)
 
     def __call__(self, inputs: Sequence[Any]) -> Any:
         results = self._evaluate(*inputs)
@@ -122,13 +123,13 @@ class _Known:
 _traces, _rules = LruCache(), LruCache()
 
 
-def _hides_constants(eqn: Any) -> bool:
-    inner = eqn.params["jaxpr"] if eqn.primitive.name == internals.CALL else None
-    return inner is not None and bool(inner.consts or any(map(_hides_constants, inner.eqns)))
+def _hides_constants(eqn: Equation) -> bool:
+    inner = eqn.callee()
+    return bool(inner and (inner.constants or any(map(_hides_constants, inner.equations()))))
 
 
-def _with_arguments(jaxpr: Any, numbers: dict[int, Any], types: Sequence[Any]) -> Any:
-    """Return the jaxpr with its constants, and these float literals, as further inputs.
+def _with_arguments(graph: Graph, numbers: dict[int, Any], types: Sequence[Any]) -> Graph:
+    """Return the graph with its constants, and these float literals, as further inputs.
 
     `numbers` maps the position of a literal among all the float literals to that literal.
     """
@@ -136,33 +137,37 @@ def _with_arguments(jaxpr: Any, numbers: dict[int, Any], types: Sequence[Any]) -
     def replay(inputs: list[Any], closed_over: list[Any], values: list[Any]) -> list[Any]:
         order, new = itertools.count(), dict(zip(numbers, values, strict=True))
 
-        def apply(eqn: Any, given: list[Any]) -> list[Any]:
-            pairs = zip(eqn.invars, given, strict=True)
-            given = [new.get(next(order), x) if jaxprs.is_number(var) else x for var, x in pairs]
-            return internals.bind(eqn, given)
+        def apply(eqn: Equation, given: list[Any]) -> list[Any]:
+            pairs = zip(eqn.operands, given, strict=True)
+            return eqn.bind(
+                [new.get(next(order), _own(x)) if jaxprs.is_number(var) else x for var, x in pairs]
+            )
 
-        return jaxprs.replay(jaxpr, [*closed_over, *inputs], apply)
+        return graphs.replay(graph, [*closed_over, *inputs], apply)
 
-    closed_over = [var.aval for var in jaxpr.constvars]
-    return jax.make_jaxpr(replay)(list(types), closed_over, [x.aval for x in numbers.values()])
+    closed_over = list(map(type_of, graph.inputs[: len(graph.constants)]))
+    return internals.traced(replay, list(types), closed_over, [*map(type_of, numbers.values())])[0]
 
 
-def _with_rules(plain: Any, num_params: int) -> Any:
-    """Return the jaxpr with the derivatives of `quotients` and `constants` in place of JAX's."""
+def _with_rules(plain: Graph, num_params: int) -> Graph:
+    """Return the graph with the derivatives of `quotients` and `constants` in place of JAX's."""
 
     def replay(*inputs: Any) -> list[Any]:
-        if jaxprs.contains(plain.jaxpr, lambda eqn: eqn.primitive.name in constants.ROOTS):
-            return constants.follow(plain, inputs, range(num_params), quotients.apply)[0]
-        return jaxprs.replay(plain.jaxpr, inputs, quotients.apply)
+        if has_roots:
+            return constants.cut_at_poles(plain, inputs, num_params, quotients.apply)
+        return graphs.replay(plain, inputs, quotients.apply)
 
-    return jax.make_jaxpr(replay)(*plain.in_avals).jaxpr
+    has_roots = graphs.contains(plain, lambda eqn: eqn.name in constants.ROOTS)
+    ruled = internals.traced(replay, *plain.input_types())[0]
+    return ruled.pruned() if has_roots else ruled
 
 
-def _own_copy(constant: Any) -> Any:
-    """Return a constant as an array of our own.
+def _own(constant: Any) -> Any:
+    """Return a copy of a NumPy constant, and any other as it is. `closures` says why."""
+    return constant.copy() if isinstance(constant, np.ndarray) else constant
 
-    While JAX's float32 copy of a NumPy array lives, JAX reuses it even after x64 is turned on.
-    """
+
+def _on_device(constant: Any) -> Any:
     if isinstance(constant, np.ndarray):
         with jax.ensure_compile_time_eval():
             return jnp.array(constant)
@@ -170,24 +175,23 @@ def _own_copy(constant: Any) -> Any:
 
 
 def _of_rules(
-    traced: Any, key: Hashable, literals: list[Any], num_params: int, is_traced: bool
-) -> tuple[Hashable, bool]:
-    """Return a key for the trace's custom rules, and whether they may have read a stale array.
+    graph: Graph, key: Hashable, literals: list[Any], num_params: int, is_traced: bool
+) -> Hashable:
+    """Return a key for the graph's custom rules.
 
     A call that `is_traced` may itself be differentiated, in any of its inputs.
     """
-    holders = rules.holders(traced.jaxpr)
+    holders = rules.holders(graph)
     if holders == [] or num_params == 0:
-        return None, False
+        return None
 
-    def measure() -> tuple[Hashable, bool]:
-        plain = _with_arguments(traced.jaxpr, dict(enumerate(literals)), traced.in_avals)
-        count = len(plain.in_avals) - len(literals) if is_traced else num_params
-        moving = [k for k in range(count) if jnp.issubdtype(plain.in_avals[k].dtype, jnp.inexact)]
+    def measure() -> Hashable:
+        plain = _with_arguments(graph, dict(enumerate(literals)), graph.input_types())
+        types = plain.input_types()
+        count = len(types) - len(literals) if is_traced else num_params
+        moving = [k for k in range(count) if jnp.issubdtype(types[k].dtype, jnp.inexact)]
         found = rules.derivatives(plain, moving, 3 if is_traced else 2)
-        # A compiled program holds the copies that its rules have read.
-        may_be_stale = holders is None and any(list(map(jaxprs.forget_copies, found)))
-        return jaxprs.of_value(found) if found else object(), may_be_stale
+        return jaxprs.of_value(found) if found else object()
 
     return measure() if holders is None else _rules.get_or_make((key, is_traced, *holders), measure)
 
@@ -201,15 +205,16 @@ def _full_precision() -> Any:
     return jax.default_matmul_precision(internals.CONFIG.jax_default_matmul_precision or "highest")
 
 
-def _opened(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Any, Any]:
-    """Return the closed jaxpr, with no constant hidden in a jitted call, and its output shapes."""
+def _opened(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Graph, Any]:
+    """Return the graph, with no constant hidden in a jitted call, and its output shapes."""
     with _full_precision():
-        traced, outputs = jax.make_jaxpr(lambda x: function(x), return_shape=True)(list(types))
-    jaxprs.forget_copies(traced)
-    if any(map(_hides_constants, traced.eqns)):
-        nested = traced
-        traced = jax.make_jaxpr(lambda x: jaxprs.interpret(nested, x, internals.bind))(list(types))
-    return traced, outputs
+        graph, outputs = internals.traced(lambda x: function(x), list(types))
+    if any(map(_hides_constants, graph.equations())):
+        nested = graph
+        graph, _ = internals.traced(
+            lambda x: graphs.interpret(nested, x, Equation.bind), list(types)
+        )
+    return graph, outputs
 
 
 def trace(
@@ -218,24 +223,26 @@ def trace(
     num_params: int,
     is_traced: bool = False,
     settings: Hashable = None,
+    check: Callable[[Graph], None] = lambda _: None,
 ) -> tuple[Trace, list[Any]]:
     """Trace `function(inputs)`. Returns the trace, and the constants that follow its inputs.
 
     Floats stay written in the program, where the compiler can fold them, until two traces are
     seen to differ in them. From then on those floats are arguments too. A caller that has
-    read `internals.settings()` passes them on.
+    read `internals.settings()` passes them on. `check` sees the function as it was traced.
     """
-    for _ in range(2):
-        traced, outputs = _opened(function, types)
-        literals: list[Any] = [x for eqn in traced.eqns for x in eqn.invars if jaxprs.is_number(x)]
-        key: Any = jaxprs.fingerprint(traced.jaxpr, with_numbers=False), jax.tree.structure(outputs)
-        key += num_params, settings or internals.settings()
-        is_traced |= any(isinstance(x, jax.core.Tracer) for x in traced.consts)
-        of_rules, may_be_stale = _of_rules(traced, key, literals, num_params, is_traced)
-        if not may_be_stale:
-            break
-    key = key, of_rules
-    numbers: list[Any] = [np.asarray(var.val, var.aval.dtype).tobytes() for var in literals]
+    graph, outputs = _opened(function, types)
+    if rules.holders(graph) is None and closures.refresh(function):
+        graph, outputs = _opened(function, types)
+    check(graph)
+    literals = [x for eqn in graph.equations() for x in eqn.operands if jaxprs.is_number(x)]
+    values = list(map(internals.literal, literals))
+    key: Any = jaxprs.fingerprint(graph, with_numbers=False), jax.tree.structure(outputs)
+    key += num_params, settings or internals.settings()
+    is_traced |= any(map(is_tracer, graph.constants))
+    key = key, _of_rules(graph, key, literals, num_params, is_traced)
+    pairs = zip(values, literals, strict=True)
+    numbers: list[Any] = [np.asarray(x, type_of(var).dtype).tobytes() for x, var in pairs]
     with _making:
         known = _traces.get(key)
         if known is not None:
@@ -244,7 +251,7 @@ def trace(
             ]
         changing = {index: var for index, var in enumerate(literals) if numbers[index] is None}
         if known is None or known.numbers != numbers:
-            plain = _with_arguments(traced.jaxpr, changing, types)
+            plain = _with_arguments(graph, changing, types)
             found = Trace(_with_rules(plain, num_params), plain, num_params, outputs)
             known = _traces.put(key, _Known(found, numbers))
-    return known.trace, [*map(_own_copy, traced.consts), *(x.val for x in changing.values())]
+    return known.trace, [*map(_on_device, graph.constants), *(_own(values[k]) for k in changing)]

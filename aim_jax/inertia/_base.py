@@ -14,6 +14,7 @@ from aim_jax._base import trees
 from aim_jax._base.checks import check_number
 from aim_jax._base.hessian import Hessian
 from aim_jax._base.layout import Layout
+from aim_jax._base.tally import Tally
 from aim_jax._base.trees import Tree, static
 
 Weight = ArrayLike | Callable[[Array], ArrayLike]
@@ -44,11 +45,11 @@ class Trajectory:
     _metric: Tree = None  # a diagonal inverse Hessian to restart from, up to a factor
     _model: Any = None  # the model of a sum of squares, for the Gauss-Newton step
     _layout: Layout = Layout()  # how to split vectors to match remembered pairs
-    _products: list[None] = dataclasses.field(default_factory=list)
+    _products: Tally = dataclasses.field(default_factory=Tally)
 
     def hvp(self, vector: Tree) -> Tree:
         """The Hessian at `params` times `vector`."""
-        self._products.append(None)
+        self._products.add(vector)
         return self._hessian().operator()(vector)
 
 

@@ -1,6 +1,7 @@
 """A user's own inertial term."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,7 +39,8 @@ class Custom(WeightedTerm):
         # The state must alias nothing and keep its type, so copy it, with dtypes that are not weak.
         return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), self.init_fn(params))
 
-    def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
+    def _inertia(self, state: Any, trajectory: Trajectory, vector: Tree) -> tuple[Tree, Any]:
+        """Return the user's m and new state, checked."""
         if self.init_fn is None:
             inertia = self.inertia_fn(trajectory)
         else:
@@ -50,8 +52,12 @@ class Custom(WeightedTerm):
             _check_like("new_state", result[1], "what init returned", state)
             state = optax.tree.cast_like(jax.tree.map(jnp.asarray, result[1]), state)
         _check_like("m", inertia, "the parameters", vector)
-        direction = self.bend(trajectory, vector, optax.tree.cast_like(inertia, vector))
-        return Proposal(direction, state, len(trajectory._products))
+        return optax.tree.cast_like(inertia, vector), state
+
+    def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
+        compute = functools.partial(self._inertia, state, trajectory, vector)
+        (inertia, state), num_hvps = trajectory._products.during(compute)
+        return Proposal(self.bend(trajectory, vector, inertia), state, num_hvps)
 
 
 def _check_like(name: str, tree: Tree, other_name: str, other: Tree) -> None:

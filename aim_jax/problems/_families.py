@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_count, check_memory, check_number
+from aim_jax._base.internals import is_tracer
 from aim_jax.problems._sparse import SparseMatrix
 
 Problem = tuple[Callable[..., Array], Array, tuple[Any, ...]]
@@ -98,7 +99,7 @@ def _as_matrix(features: Any) -> Any:
 
 
 def _is_positive(labels: Any) -> Any:
-    if isinstance(labels, jax.core.Tracer):
+    if is_tracer(labels):
         return labels > 0
     classes = np.unique(np.asarray(labels))
     if len(classes) == 1 and classes[0] in (-1, 0, 1):
@@ -135,7 +136,7 @@ def logistic_regression(features: Any, labels: Any, l2: ArrayLike = 1e-5) -> Pro
             "features must be a matrix with one row for each label, but their shapes are "
             f"{features.shape} and {np.shape(labels)}."
         )
-    if not isinstance(l2, jax.core.Tracer) and not np.all(np.asarray(l2) >= 0):
+    if not is_tracer(l2) and not np.all(np.asarray(l2) >= 0):
         raise ValueError(f"l2 must be non-negative, but got {l2}.")
     dtype = features.dtype
     signs = jnp.where(_is_positive(labels), 1, -1).astype(dtype)

@@ -9,8 +9,8 @@ import optax
 import pytest
 
 import aim_jax
+from aim_jax._base import graphs, internals
 from aim_jax._base.layout import Layout
-from aim_jax._traces import jaxprs
 from tests.helpers import assert_close, bowl, descend, last
 
 
@@ -49,8 +49,8 @@ def test_the_shape_of_the_parameters_does_not_change_the_answer(minimise):
 def test_a_further_leaf_adds_little_to_the_solvers_arithmetic(minimise):
     def length(num_leaves):
         x0, equations = [jnp.zeros(120)] * num_leaves, []
-        trace = jax.make_jaxpr(lambda x: minimise(lambda x: bowl(x[0]), x))(x0)
-        jaxprs.contains(trace.jaxpr, equations.append)
+        trace = internals.traced(lambda x: minimise(lambda x: bowl(x[0]), x), x0)[0]
+        graphs.contains(trace, equations.append)
         return len(equations)
 
     # Leaf by leaf, each would add hundreds of equations. `aim()` still stores its state by leaf.
