@@ -1,22 +1,76 @@
 """What leans on JAX's internals. These fail when a rewrite stops applying."""
 
+import ast
 import functools
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.experimental import checkify, io_callback, sparse
 
-from aim_jax._base import internals
+import aim_jax
+from aim_jax._base import graphs, internals
 from aim_jax._cpu.sums import as_products
-from aim_jax._traces import jaxprs, tracing
+from aim_jax._traces import constants, tracing
 
 
 def primitives(function, *args):
     names = set()
-    jaxprs.contains(jax.make_jaxpr(function)(*args).jaxpr, lambda x: names.add(x.primitive.name))
+    graphs.contains(internals.traced(function, *args)[0], lambda eqn: names.add(eqn.name))
     return names
+
+
+MODULES = "jax.core", "jax._src", "jax.extend", "jax.interpreters"
+ATTRIBUTES = {"jaxpr", "eqns", "invars", "outvars", "constvars", "consts", "primitive", "aval"}
+
+
+def readings(source):
+    """Yield each place where the source reads JAX's internals."""
+    for node in ast.walk(ast.parse(source)):
+        names = []
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = [prefix + alias.name for alias in node.names]
+        if isinstance(node, ast.Attribute):
+            names = [ast.unparse(node)]
+            if node.attr in ATTRIBUTES or names[0].endswith(("eqn.params", "make_jaxpr")):
+                yield names[0]
+        yield from (name for name in names if name.startswith(MODULES))
+
+
+def test_only_one_file_reads_jaxs_internals():
+    files = Path(aim_jax.__file__).parent.rglob("*.py")
+    assert [path.name for path in files if any(readings(path.read_text()))] == ["internals.py"]
+    for line in "from jax import core", "jax.core.Tracer", "x.jaxpr", "eqn.params['y']":
+        assert any(readings(line))
+
+
+def test_every_primitive_that_we_list_is_in_this_jax():
+    def library_calls(x):
+        matrix = sparse.BCOO.fromdense(x, nse=2)
+        like = jax.ShapeDtypeStruct((), x.dtype)
+        jax.debug.print("")
+        return (
+            matrix @ x,
+            sparse.BCSR.fromdense(x, nse=2) @ x,
+            jax.pure_callback(np.sum, like, x),
+            io_callback(np.sum, like, x),
+            jax.ffi.ffi_call("any", like)(x),
+            lax.custom_linear_solve(lambda y: y, checkpoint_name(x, "any"), lambda _, y: y),
+            lax.linalg.geqrf(x) if hasattr(lax.linalg, "geqrf") else jnp.linalg.qr(x, "raw"),
+            jnp.fft.fft(jnp.log(x)),
+        )
+
+    found = [*vars(lax).values(), *vars(lax.linalg).values()]
+    names = {x.name for x in found if isinstance(x, jax.extend.core.Primitive)}
+    names |= primitives(library_calls, np.eye(2))
+    assert names >= internals.ELEMENTWISE | internals.LINEAR | constants.ROOTS
+    assert names >= {internals.LABEL, internals.LINEAR_SOLVE}
+    assert all(any(name.startswith(prefix) for name in names) for prefix in internals.UNFUSED)
 
 
 def test_primitives_have_the_names_and_the_bodies_that_we_look_for():
@@ -73,10 +127,13 @@ def test_long_sums_become_products():
     assert primitives(as_products(lambda x: x.sum(1)), np.ones((3, 64))) >= {"dot_general"}
 
 
-def test_jax_can_be_made_to_narrow_an_array_afresh(x64_off):
-    array = np.ones(2)
-    read = lambda: jax.make_jaxpr(lambda x: x * array)(1.0).consts[0]
-    held = read()
-    array += 1
-    assert internals.forget_copy(held) and not internals.forget_copy(held)
-    assert list(read()) == [2, 2]
+def test_a_batched_loop_gets_one_test_and_keeps_its_results():
+    def doubled(x, limit):
+        return lax.while_loop(
+            lambda now: now[0] < limit, lambda now: (2 * now[0], now[1] + 1), (x, 0)
+        )
+
+    inputs = jnp.array([1.0, 3.0, 50.0]), jnp.array([8.0, 100.0, 5.0])
+    graph = internals.traced(jax.jit(jax.vmap(doubled)), *inputs)[0].with_scalar_tests()
+    np.testing.assert_array_equal(graph(*inputs), [[8, 192, 50], [3, 6, 0]])
+    assert jax.eval_shape(checkify.checkify(graph), *inputs)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from aim_jax._api.least_squares import checked_squares
-from aim_jax._base import leaves, prefixes
+from aim_jax._base import internals, leaves, prefixes
 from aim_jax._base.checks import check_call, check_choice
 from aim_jax._base.flat import num_reals
 from aim_jax._base.trees import Tree
@@ -124,6 +124,7 @@ def _num_free(start: Tree, fixed: Any) -> int:
     )
 
 
+@internals.promotion()
 def fit_curves(
     model: Callable[..., Any],
     p0: Any,

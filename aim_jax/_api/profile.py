@@ -61,6 +61,7 @@ def _data(
     ), skeleton
 
 
+@internals.promotion()
 def profile(
     nll: Callable[..., Any],
     fit: Fit,
@@ -141,7 +142,12 @@ def _intervals(
 
     def minimise(start: Any, box: Any, chosen: np.ndarray) -> Any:
         def of_ends(x: Any) -> Any:
-            return (np.asarray(x) if fits_numpy(x) else x)[chosen // count]
+            if fits_numpy(x):
+                return np.asarray(x)[chosen // count]
+            if len(chosen) < len(x) * count:
+                return x[chosen // count]
+            # Unlike a gather, this keeps a sharding.
+            return jax.lax.collapse(jnp.moveaxis(jax.lax.broadcast(x, (count,)), 0, 1), 0, 2)
 
         rows = given.rows.data, data.mapped
         found = solve(

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from aim_jax._base import internals
 from aim_jax._base.checks import check_call
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.leaves import as_float
@@ -18,6 +19,7 @@ from aim_jax._run.rows import over_rows
 from aim_jax._traces import tracing
 
 
+@internals.promotion()
 def propagate(function: Callable[..., Any], fit: Fit, *args: Any) -> tuple[Tree, Tree]:
     """Evaluate a function of a fit's parameters, with its standard error to first order.
 

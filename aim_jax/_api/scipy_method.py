@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from aim_jax._base import prefixes
+from aim_jax._base import internals, prefixes
 from aim_jax._base.checks import parameters_of
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.precision import where_needed
@@ -141,6 +141,7 @@ def _notify(callback: Callable[..., Any], result: Any) -> bool:
     return False
 
 
+@internals.promotion()
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,

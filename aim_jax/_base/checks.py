@@ -78,9 +78,9 @@ def check_memory(what: str, num_bytes: int, remedy: str) -> None:
 
 
 def warn_the_caller(message: str) -> None:
-    """Warn at the first line on the stack that is not this package's."""
+    """Warn at the first line on the stack that is not this package's, or a decorator's."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("aim_jax."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("aim_jax.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

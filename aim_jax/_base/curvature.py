@@ -44,6 +44,11 @@ def finite_or_zero(vector: Array) -> Array:
     return jnp.where(jnp.isfinite(vector), vector, 0)
 
 
+def random_signs(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return random signs. They are drawn in float32, since a TPU has no 64-bit bitcast."""
+    return jnp.where(jax.random.bernoulli(key, jnp.float32(0.5), shape), 1, -1).astype(dtype)
+
+
 def sizes_of(
     x: Array, first_sizes: Array, origin: Array, value: Array, grad: Array, eps: float
 ) -> Array:
@@ -239,7 +244,7 @@ def balance(product: Product, like: Array) -> Balance:
     def sample(carry: tuple[Array, tuple[Balance, Array]]) -> tuple[Array, tuple[Balance, Array]]:
         count, (now, lengths) = carry
         key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), count)
-        probe = now.units * jax.random.rademacher(key, like.shape, like.dtype)
+        probe = now.units * random_signs(key, like.shape, like.dtype)
         image = finite_or_zero(product(probe))
         lengths = jnp.hypot(lengths, now.units * image / BALANCING_SAMPLES**0.5)
         is_full = (count + 1) % BALANCING_SAMPLES == 0

@@ -7,7 +7,7 @@ that, and each piece here, so that a new JAX fails there first.
 import contextlib
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -94,6 +94,15 @@ def own_transfers() -> Any:
     return jax.transfer_guard("allow") if is_guarded else contextlib.nullcontext()
 
 
+@contextlib.contextmanager
+def promotion(rule: str = "standard") -> Iterator[None]:
+    """Set JAX's rule for promoting dtypes. Our own arithmetic is written for the standard one."""
+    with contextlib.ExitStack() as stack:
+        if CONFIG.jax_numpy_dtype_promotion != rule:
+            stack.enter_context(jax.numpy_dtype_promotion(rule))
+        yield
+
+
 def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
@@ -122,6 +131,10 @@ def varying_axes(kind: Any) -> set[Any]:
 def type_of(variable: Any) -> Any:
     """Return the type of an operand or a result of an `Equation`."""
     return variable.aval
+
+
+def is_ref(variable: Any) -> bool:
+    return isinstance(variable.aval, jax.ref.AbstractRef)
 
 
 def literal(operand: Any) -> Any:
@@ -283,16 +296,31 @@ class Graph:
         return Graph(partial_eval.dce_jaxpr(self.key, [True] * len(self.outputs), True)[0])
 
     def with_settings_changed(self, change: Callable[[str, Any], Any]) -> "Graph":
-        """Return it with `change(name, value)` for each setting of an equation, at any depth.
+        """Return it with `change(name, value)` for each setting of an equation, at any depth."""
 
-        Nothing is traced again. A graph in which nothing changes is returned itself.
+        def changed(eqn: Any) -> Any:
+            return _with_params(eqn, {name: change(name, x) for name, x in eqn.params.items()})
+
+        return self._rewritten(changed, ())
+
+    def with_scalar_tests(self) -> "Graph":
+        """Return it with one test for all the lanes of each batched loop, as `checkify` needs.
+
+        JAX lowers such a loop in this way anyway.
+        """
+        return self._rewritten(_with_scalar_test, (LINEAR_SOLVE, "shard_map"))
+
+    def _rewritten(self, change: Callable[[Any], Any], skipped: Collection[str]) -> "Graph":
+        """Return it with `change(eqn)` for each equation, except inside those that are `skipped`.
+
+        A graph in which nothing changes is returned itself.
         """
         known: dict[int, Any] = {}  # so that a jaxpr with several callers is still lowered once
 
         def of_equation(eqn: Any) -> Any:
-            params = {name: of_value(change(name, value)) for name, value in eqn.params.items()}
-            is_same = all(params[name] is value for name, value in eqn.params.items())
-            return eqn if is_same else eqn.replace(params=params)
+            if eqn.primitive.name in skipped:
+                return eqn
+            return change(_with_params(eqn, {name: of_value(x) for name, x in eqn.params.items()}))
 
         def of_jaxpr(old: Any) -> Any:
             if (bare := _opened(old)) is not old:
@@ -313,6 +341,44 @@ class Graph:
 
         new = of_value(self.key)
         return self if new is self.key else Graph(core.ClosedJaxpr(new, self.constants))
+
+
+def _with_params(eqn: Any, params: dict[str, Any]) -> Any:
+    is_same = all(params[name] is value for name, value in eqn.params.items())
+    return eqn if is_same else eqn.replace(params=params)
+
+
+def _with_scalar_test(eqn: Any) -> Any:
+    """Return a batched loop as one that goes on while any lane does, and any other as it is."""
+    if eqn.primitive.name != LOOP or not eqn.params["cond_jaxpr"].out_avals[0].shape:
+        return eqn
+    test, body = Graph(eqn.params["cond_jaxpr"]), Graph(eqn.params["body_jaxpr"])
+    sizes = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+
+    def turn(*inputs: Any) -> list[Any]:
+        for_test, for_body, carry = _split(list(inputs), *sizes)
+        (goes_on,) = test(*for_test, *carry)
+        return [
+            jax.lax.select(_along(goes_on, old), new, old)
+            for new, old in zip(body(*for_body, *carry), carry, strict=True)
+        ]
+
+    with eqn.ctx.manager:
+        changes = {
+            "cond_jaxpr": jax.make_jaxpr(lambda *x: test(*x)[0].any())(*test.input_types()),
+            "body_jaxpr": jax.make_jaxpr(turn)(
+                *test.input_types()[: sizes[0]], *body.input_types()
+            ),
+            "body_nconsts": sum(sizes),
+        }
+    return eqn.replace(invars=[*eqn.invars[: sizes[0]], *eqn.invars], params=eqn.params | changes)
+
+
+def _along(flags: Any, array: Any) -> Any:
+    """Return the flags, which are those of the array's leading axes, for each of its entries."""
+    sharding = jax.typeof(array).sharding
+    given = {} if sharding.mesh.empty else {"out_sharding": sharding}
+    return jax.lax.broadcast_in_dim(flags, array.shape, range(flags.ndim), **given)
 
 
 def as_graph(value: Any) -> Graph | None:

@@ -20,15 +20,19 @@ def _at_default(name: str, value: Any) -> Any:
     return None if name == "precision" and value == HIGHEST else value
 
 
-def where_needed(function: Callable[[], Any], is_cpu: bool | None = None) -> Any:
+def where_needed(
+    function: Callable[[], Any], is_cpu: bool | None = None, has_lanes: bool = False
+) -> Any:
     """Return `function()`, with its products at the default precision on a CPU.
 
-    `is_cpu` is None if the program may be lowered for any device. The function is traced once.
+    `is_cpu` is None if the program may be lowered for any device. The function is traced once. If
+    it `has_lanes` within a user's program, its loops also get the form that `checkify` needs.
     """
-    if is_cpu is False or internals.runs_as_python():
+    if (is_cpu is False and not has_lanes) or internals.runs_as_python():
         return function()
     exact, like = internals.traced(function)
-    quick = exact.with_settings_changed(_at_default)
+    exact = exact.with_scalar_tests() if has_lanes else exact
+    quick = exact if is_cpu is False else exact.with_settings_changed(_at_default)
     if is_cpu or quick is exact:
         results = quick()
     else:

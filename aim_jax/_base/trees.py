@@ -68,6 +68,12 @@ def zeros(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, wide_dtype(leaf)), tree)
 
 
+def zeros_of(like: Any) -> Array:
+    """Return zeros with the shape, the dtype and any explicit sharding of this type."""
+    is_sharded = any(getattr(like.sharding, "spec", ()))
+    return jnp.zeros(like.shape, like.dtype, out_sharding=like.sharding if is_sharded else None)
+
+
 def blank_rows(like: Tree, size: int) -> Tree:
     """Return zeros for a batch of `size` trees with the shapes and dtypes of `like`."""
     return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)

@@ -15,7 +15,7 @@ from aim_jax._base.checks import check_choice, check_count, import_extra
 from aim_jax._base.internals import CONFIG, is_tracer
 from aim_jax._base.trees import Tree
 from aim_jax._call import constraints, narrowing, record, tables, terms
-from aim_jax._call.outputs import checked_output, checked_residuals
+from aim_jax._call.outputs import checked_output, checked_residuals, refuse_refs
 from aim_jax._call.record import Call
 from aim_jax._descent.method import Method
 from aim_jax._descent.problem import ObjectiveForm
@@ -69,27 +69,27 @@ class _Job(NamedTuple):
     plan: Plan
     numbers: list[Any]  # the method's traced settings
     options: Options
+    promotion: str  # the rule for dtypes under which the user called
 
     def function(self, inputs: list[Any]) -> Any:
         """Call the user's function on one problem's flat list of inputs, and check its output."""
         fun, args = self.call.rest.fill(inputs[self.call.num_in_start :])
-        output = fun(self.call.start.fill(inputs), *args)
+        with internals.promotion(self.promotion):
+            output = fun(self.call.start.fill(inputs), *args)
         if self.plan.form.loss is None:
             return checked_output(output, self.options.has_aux)
         return checked_residuals(output, self.options.has_aux, inputs[-1])
 
     def _check(self, graph: internals.Graph) -> None:
+        refuse_refs(graph, devices.is_traced(self.call.arrays))
         narrowing.warn_of_rounded_constants(graph.constants, self.call.rest)
 
     def _trace(
         self, types: list[Any], is_traced: bool, settings: Any
     ) -> tuple[tracing.Trace, list[Any]]:
         given = self.call.num_params, is_traced, settings, self._check
-        if (placement := self.plan.placement) is None:
-            return tracing.trace(self.function, types, *given)
-        whole = jax.NamedSharding(placement.inside(), jax.P())
-        with jax.sharding.use_abstract_mesh(placement.inside()):
-            types = [kind.update(sharding=whole) for kind in types]
+        with devices.inside(placement := self.plan.placement):
+            types = placement.of_one_problem(types) if placement else types
             return tracing.trace(self.function, types, *given)
 
     def trace(self, settings: Any) -> tuple[tracing.Trace, list[Any]]:
@@ -104,6 +104,7 @@ class _Job(NamedTuple):
         statics = call.rest.statics[1:]  # the key must not keep the function alive
         key = call.start, call.rest.structure, call.rest.slots, *statics, *types, settings
         key += self.options.has_aux, self.plan.form.loss is None, self.plan.placement, is_traced
+        key += self.promotion, internals.is_eager()
         known = _of_jitted.get(fun) or _of_jitted.setdefault(fun, tracing.LruCache())
         try:
             found = known.get(key)
@@ -122,9 +123,24 @@ def _on_device(number: float, settings: Any) -> jax.Array:
     return jax.device_put(number)
 
 
+def _solve_unspread(job: _Job) -> Solution:
+    def solve(arrays: list[Any]) -> Solution:
+        call, plan = job.call._replace(arrays=arrays), job.plan._replace(placement=None)
+        return _solve(job._replace(call=call, plan=plan))
+
+    return devices.on_every_device(solve, job.call.arrays, job.call.every_axis())
+
+
 def _solve(job: _Job) -> Solution:
-    call, plan, numbers, options = job
-    trace, constants = job.trace(settings := internals.settings())
+    settings = internals.settings()
+    try:
+        trace, constants = job.trace(settings)
+    except NotImplementedError:
+        if job.plan.placement is None:
+            raise
+        # JAX lets no device's own program close over an array on a mesh with explicit axes.
+        return _solve_unspread(job)
+    call, plan, numbers, options, _ = job
     # Inside shard_map, problems that differ between devices need parameters that do.
     axes, params = trace.varying_axes(), call.arrays[: call.num_params]
     if axes and any(axes - trees.varying_axes(leaf) for leaf in params):
@@ -134,10 +150,12 @@ def _solve(job: _Job) -> Solution:
 
     arrays = call.arrays + constants
     arrays, platform = devices.bring_together(arrays, plan.axes or (), plan.placement)
-    program = program_for(trace, plan, settings)
-    if platform == "cpu" and internals.is_eager() and not plan.placement:
-        numbers = [_on_device(x, settings) if type(x) in (int, float) else x for x in numbers]
-    solution = program(arrays, numbers, platform == "cpu", options.threads, call.jitted is not None)
+    with devices.mesh_of(arrays if plan.axes and not plan.placement else ()):
+        program = program_for(trace, plan, settings)
+        if platform == "cpu" and internals.is_eager() and not plan.placement:
+            numbers = [_on_device(x, settings) if type(x) in (int, float) else x for x in numbers]
+        is_jitted = call.jitted is not None
+        solution = program(arrays, numbers, platform == "cpu", options.threads, is_jitted)
     if plan.progress:
         jax.effects_barrier()
     return solution
@@ -171,9 +189,9 @@ def run(
     With a loss in `form`, `fun` returns residuals.
     """
     options.check(method)
-    return tables.with_usable_args(
-        lambda args: _run(fun, x0, args, method, options, form, f_scale), args
-    )
+    given = method, options, form, f_scale, CONFIG.jax_numpy_dtype_promotion
+    with internals.promotion():
+        return tables.with_usable_args(lambda args: _run(fun, x0, args, *given), args)
 
 
 def _run(
@@ -184,6 +202,7 @@ def _run(
     options: Options,
     form: ObjectiveForm,
     f_scale: Any,
+    promotion: str,
 ) -> Any:
     call = record.read(fun, x0, args, options.in_axes)
     if any(x is not None for x in (options.bounds, options.l1, options.fixed)):
@@ -210,7 +229,6 @@ def _run(
         differentiate_unconverged=bool(options.differentiate_unconverged),
     )
     is_debugging = CONFIG.jax_disable_jit or CONFIG.jax_debug_nans or CONFIG.jax_debug_infs
+    job = _Job(call, plan, numbers, options, promotion)
     with internals.own_transfers():
-        return call.restore(
-            (_debug if is_debugging else _solve)(_Job(call, plan, numbers, options))
-        )
+        return call.restore((_debug if is_debugging else _solve)(job))

@@ -1,4 +1,4 @@
-"""Checking what a user's function returns."""
+"""Checking what a user's function returns, and that it has no state."""
 
 from typing import Any
 
@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from aim_jax._base import graphs
 from aim_jax._base.flat import flatten
+from aim_jax._base.internals import Graph, is_ref
 from aim_jax._base.leaves import ARRAY_TYPES, as_float
 from aim_jax._descent.points import Points
 
@@ -63,3 +65,18 @@ def checked_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
             "residuals sum their squared magnitudes."
         )
     return value.astype(value.dtype), aux
+
+
+def refuse_refs(graph: Graph, is_traced: bool) -> None:
+    """Refuse a function that is given a `jax.Ref`, or that makes one inside another program."""
+    if any(map(is_ref, graph.inputs)):
+        raise TypeError(
+            "The function uses a jax.Ref, but a solve needs a pure function. Read the Ref first, "
+            "as in args=(ref[...],), and return what it would write as aux."
+        )
+    makes_one = is_traced and graphs.contains(graph, lambda eqn: any(map(is_ref, eqn.results)))
+    if makes_one:
+        raise TypeError(
+            "The function makes a jax.Ref, which JAX cannot carry through a solve under jit, vmap "
+            "or grad. Use an array and .at[...] in its place."
+        )

@@ -60,7 +60,7 @@ def least_tilt(eps: float) -> float:
 def random_like(like: Array, draw: Array | int) -> Array:
     """Return the normal random vector with this number, which is the same in every run."""
     key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), draw)
-    return jax.random.normal(key, like.shape, like.dtype)
+    return jax.random.normal(key, like.shape, "float32").astype(like.dtype)  # as in `random_signs`
 
 
 def own_error(newton_step: Array, standing: Standing, eps: float) -> Array:

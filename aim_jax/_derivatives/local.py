@@ -56,6 +56,13 @@ class Local:
     def zero(self) -> Array:
         return jnp.zeros_like(self.frame.sizes)
 
+    def is_on_devices(self) -> bool:
+        """Return whether the inputs differ between the devices of the user's `shard_map`.
+
+        A gradient in an input that those share is then their sum, and not this problem's own.
+        """
+        return bool(trees.varying_axes(self.inputs))
+
     def evaluate(self, offset: Array, moving: list[Any]) -> tuple[Array, tuple[Tree, Any]]:
         """Return the value, and the parameters and aux, at this offset from the answer."""
         own, penalty = SplitInputs(moving, self.inputs).merge(), 0

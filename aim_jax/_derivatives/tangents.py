@@ -33,18 +33,18 @@ class Rows(NamedTuple):
 
 
 def _jvp_in_range(
-    function: Operator, at: Tree, tangents: Tree, by_rows: bool
+    local: Local, function: Operator, at: Tree, tangents: Tree
 ) -> tuple[Array, Array]:
     """Return `jax.jvp` of `function`, in a form whose transpose stays in the dtype's range.
 
     Reverse mode would run it on a cotangent with a parameter's unit squared, which can overflow. So
-    if `by_rows`, a small Jacobian is formed first, from cotangents of 1.
+    a small Jacobian is formed first, from cotangents of 1.
     """
+    by_rows = local.problem.is_reversible and not local.is_on_devices()
     if not by_rows or jax.eval_shape(function, at).size * num_reals(at) > MAX_ROW_ENTRIES:
         return jax.jvp(function, (at,), (tangents,))
     output, pull_back = jax.vjp(function, at)
-    basis = trees.vary(jnp.eye(len(output), dtype=output.dtype), trees.varying_axes(output))
-    rows = jax.vmap(pull_back)(basis)[0]
+    rows = jax.vmap(pull_back)(jnp.eye(len(output), dtype=output.dtype))[0]
     moves = jax.vmap(lambda row: trees.dot(trees.conj(row), tangents))(rows)
     return output, moves.astype(output.dtype)
 
@@ -71,7 +71,7 @@ def _of_errors(local: Local, fit: Any, at: Any, moves: Any) -> dict[str, Any]:
 
     errors = finite_or_zero(flatten(fit.stderr))
     errors = jnp.where(errors > 0, errors, local.frame.sizes)
-    both = _jvp_in_range(ingredients, at, moves, local.problem.is_reversible)
+    both = _jvp_in_range(local, ingredients, at, moves)
     return covariance.tangents(local.problem.objective(local.inputs), fit, *both)
 
 
@@ -111,9 +111,15 @@ def of_value(group: Group) -> dict[str, Any]:
 
     def of_one(own: Rows) -> Array:
         local, (moving, tangents) = group.local(own, group.frame(own)), group.moving(own)
-        slopes = jax.grad(lambda moving: local.evaluate(local.zero(), moving)[0])(moving)
-        change = trees.dot(trees.conj(slopes), tangents).astype(own.answer.value.dtype)
-        return unscaled(change, local.frame.factor)
+
+        def value(moving: list[Any]) -> Array:
+            return local.evaluate(local.zero(), moving)[0]
+
+        if local.is_on_devices():
+            change = jax.jvp(value, (moving,), (tangents,))[1]
+        else:  # this serves forward mode even if the objective has only a `custom_vjp`
+            change = trees.dot(trees.conj(jax.grad(value)(moving)), tangents)
+        return unscaled(change.astype(own.answer.value.dtype), local.frame.factor)
 
     return {"value": group.each(of_one)}
 
@@ -175,8 +181,8 @@ def of_minimiser(group: Group, is_wanted: Array, may_be_saddle: bool) -> dict[st
 
     def of_one(own: Rows, frame: Frame, inverse: Inverse, own_tilting: list[Any]) -> dict[str, Any]:
         local, (moving, tangents) = group.local(own, frame), group.moving(own)
-        zero, by_rows = local.zero(), group.problem.is_reversible
-        _, d_grad = _jvp_in_range(lambda x: local.gradient(zero, x), moving, tangents, by_rows)
+        zero = local.zero()
+        _, d_grad = _jvp_in_range(local, lambda x: local.gradient(zero, x), moving, tangents)
         jump = marks.nan_if_moved(SplitInputs(own_tilting, tilting.shared).merge(), tangents)
         d_grad += jnp.where(inverse.flat != 0, jump.astype(zero.dtype), 0)
         at, moves = (

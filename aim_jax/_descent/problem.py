@@ -50,11 +50,6 @@ class SplitInputs(NamedTuple):
         return [b if a is None else a for a, b in zip(self.mapped, self.shared, strict=True)]
 
 
-def _zeros_like(like: Any) -> Array:
-    is_sharded = any(getattr(like.sharding, "spec", ()))
-    return jnp.zeros(like.shape, like.dtype, out_sharding=like.sharding if is_sharded else None)
-
-
 def _with_fixed_bounds(sides: tuple[Any, ...], start: Array) -> tuple[Any, Any, Any]:
     """Return one leaf's `(lower, upper, l1)`, with both bounds of a fixed entry at its start."""
     lower, upper, l1, fixed = sides
@@ -166,8 +161,8 @@ class Problem:
     def start(self, method: Method, inputs: list[Any]) -> state.State:
         """Return the state before the first evaluation."""
         output, aux = self.outputs
-        value = _zeros_like(output) if self.form.loss is None else jnp.zeros((), output[0].dtype)
-        aux = jax.tree.map(_zeros_like, aux)
+        value = trees.zeros_of(output) if self.form.loss is None else jnp.zeros((), output[0].dtype)
+        aux = jax.tree.map(trees.zeros_of, aux)
         x0, feasible = self.x0(inputs), self.feasible(inputs)
         # Without exact products the certificate seldom passes, and its copies compile for seconds.
         may_certify = method.gtol is None and self.objective(inputs).has_exact_products(x0)

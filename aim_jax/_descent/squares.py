@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from aim_jax._base import trees
 from aim_jax._base.checks import check_memory
-from aim_jax._base.curvature import SWEEP_LIMIT, ConjugateBasis, orthogonalize
+from aim_jax._base.curvature import SWEEP_LIMIT, ConjugateBasis, orthogonalize, random_signs
 from aim_jax._base.flat import flatten, num_reals, unflatten
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.products import ProductForms, images, matvec, normal_equations
@@ -97,9 +98,16 @@ def residual_scale(residuals: Array) -> Array:
 
     It is 1 for all but extreme units, and changes no digit.
     """
-    limits, (_, exponent) = jnp.finfo(residuals.dtype), jnp.frexp(jnp.max(abs(residuals)))
+    # A TPU has no 64-bit bitcast, which `frexp` needs.
+    limits, largest = jnp.finfo(residuals.dtype), lax.stop_gradient(jnp.max(abs(residuals)))
+    is_usable = (largest >= limits.tiny) & (largest < jnp.inf)
+    exponent = jnp.floor(jnp.log2(jnp.where(is_usable, largest, 1))).astype("int32") + 1
     shift = jnp.clip(exponent, limits.minexp // 8, 3 * limits.maxexp // 8) - exponent
-    return lax.stop_gradient(jnp.ldexp(jnp.ones((), residuals.dtype), shift))
+    # A product of exact powers is exact, whereas `exp2` need not be.
+    bits = np.arange(int(limits.maxexp).bit_length() - 1, dtype="int32")
+    powers = np.ldexp(1.0, 2**bits).astype(residuals.dtype)
+    size = jnp.prod(jnp.where((abs(shift) >> bits) & 1 == 1, powers, 1))
+    return jnp.where(shift < 0, 1 / size, size)
 
 
 def unscaled(square: Array, factor: Array | None) -> Array:
@@ -262,7 +270,7 @@ class Squares:
         weights = self.weights(at, False)
 
         def sample(key: Array) -> Array:
-            signs = jax.random.rademacher(key, at.residuals.shape, weights.dtype)
+            signs = random_signs(key, at.residuals.shape, weights.dtype)
             return at.pull(jnp.sqrt(weights) * signs)
 
         return Products(at.normal(weights), sample)

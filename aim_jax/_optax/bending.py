@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from aim_jax._base import trees
+from aim_jax._base import internals, trees
 from aim_jax._base.hessian import ForwardMode, Hessian
 from aim_jax._base.layout import Layout
 from aim_jax._base.precision import where_needed
@@ -69,6 +69,7 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
             init_memory(term, params),
         )
 
+    @internals.promotion()
     def update(
         updates: Tree,
         state: ScaleByInertiaState,

@@ -13,7 +13,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from aim_jax._base import trees
+from aim_jax._base import internals, trees
 from aim_jax._base.checks import check_count, check_number
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.layout import Layout
@@ -69,6 +69,7 @@ def scale_by_moments(
         sizes = jax.tree.map(jnp.real, trees.zeros(params))
         return ScaleByMomentsState(jnp.zeros((), jnp.int32), trees.zeros(params), sizes)
 
+    @internals.promotion()
     def update(
         updates: Tree,
         state: ScaleByMomentsState,
@@ -122,6 +123,7 @@ def scale_by_curvature(period: int = 16) -> optax.GradientTransformationExtraArg
         kinds = jnp.int32, dtype, jnp.int32, dtype, dtype
         return ScaleByCurvatureState(*(jnp.zeros((), kind) for kind in kinds))
 
+    @internals.promotion()
     def update(
         updates: Tree,
         state: ScaleByCurvatureState,
@@ -171,6 +173,7 @@ def pull_to_average(weight: ArrayLike = 0.8) -> optax.GradientTransformationExtr
     def init(params: Tree) -> PullToAverageState:
         return PullToAverageState(jnp.zeros((), jnp.int32), trees.zeros(as_arrays(params)))
 
+    @internals.promotion()
     def update(
         updates: Tree, state: PullToAverageState, params: Tree = None, **_: Any
     ) -> tuple[Tree, PullToAverageState]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from aim_jax._base import trees
+from aim_jax._base import internals, trees
 from aim_jax._base.layout import Layout
 from aim_jax._base.precision import where_needed
 from aim_jax._base.trees import Tree
@@ -153,6 +153,7 @@ def initial_state(params: Tree) -> ScaleByAimLinesearchState:
     )
 
 
+@internals.promotion()
 def take_step(
     settings: linesearch.Settings,
     constraints: Constraints,

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from aim_jax._base import trees
 from aim_jax._base.layout import Layout
@@ -45,9 +45,8 @@ class Recorder:
         row = jax.eval_shape(self._row, state, state)
 
         def blank(leaf: Any) -> Array:
-            return jnp.full(
-                shape + leaf.shape, -1 if leaf.dtype == "int32" else jnp.nan, leaf.dtype
-            )
+            mark = jnp.asarray(-1 if leaf.dtype == "int32" else jnp.nan, leaf.dtype)
+            return lax.broadcast(trees.zeros_of(leaf) + mark, shape)
 
         return jax.tree.map(blank, row)
 
@@ -58,5 +57,13 @@ class Recorder:
         """
         is_new = (after.num_steps > before.num_steps) | (before.num_evals == 0)
         index = (*problems, jnp.where(is_new, after.num_steps, history.value.shape[-1]))
-        row = self._row(before, after)
-        return jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), history, row)
+
+        def write(rows: Array, new: Array) -> Array:
+            if not trees.is_explicitly_sharded(rows):
+                return rows.at[index].set(new, mode="drop")
+            # JAX cannot tell how a scatter is sharded. A lone problem needs none.
+            old = lax.dynamic_index_in_dim(rows, after.num_steps, keepdims=False)
+            new = jnp.where(is_new, new, old)
+            return lax.dynamic_update_index_in_dim(rows, new, after.num_steps, 0)
+
+        return jax.tree.map(write, history, self._row(before, after))

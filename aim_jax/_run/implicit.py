@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from aim_jax._base import precision
+from aim_jax._base import internals, precision
 from aim_jax._base.layout import Layout
 from aim_jax._derivatives import marks, tangents
 from aim_jax._derivatives.local import inexact
@@ -23,11 +23,6 @@ from aim_jax._run.devices import by_target
 from aim_jax._run.plan import Plan
 
 _Fields = dict[str, Any]  # tangents, by the names of their fields
-
-
-def _zero_tangent(leaf: Array) -> Any:
-    is_inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return jnp.zeros_like(leaf) if is_inexact else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 def _in_lanes(function: Callable[[Rows], _Fields], rows: Rows, lanes: int) -> _Fields:
@@ -84,7 +79,8 @@ def _tangents(
 
     def over_groups(function: Callable[[Group], _Fields]) -> _Fields:
         def of_rows(rows: Rows) -> _Fields:
-            return precision.where_needed(lambda: function(dataclasses.replace(whole, rows=rows)))
+            group = dataclasses.replace(whole, rows=rows)
+            return precision.where_needed(lambda: function(group), has_lanes=True)
 
         return by_target(lanes, functools.partial(_in_lanes, of_rows, whole.rows))
 
@@ -114,9 +110,10 @@ def differentiable(
     """
     solve = jax.custom_jvp(run)
 
+    @internals.promotion()
     def solve_jvp(primals: tuple[SplitInputs, Any], given: tuple[SplitInputs, Any]) -> Any:
         solution = solve(*primals)
-        zeros = jax.tree.map(_zero_tangent, solution)
+        zeros = zero_from_primal(solution, symbolic_zeros=True)
         moves = jax.tree.map(lambda dx: None if isinstance(dx, SymbolicZero) else dx, given[0])
         if not jax.tree.leaves(moves):
             return solution, zeros

@@ -15,7 +15,8 @@ class Program:
     """The compiled programs for one trace and plan. Calls with equal ones share this object."""
 
     def __init__(self, trace: Trace, plan: Plan) -> None:
-        self._solver, self._launchers = Solver(trace, plan), LruCache()
+        with devices.inside(plan.placement):
+            self._solver, self._launchers = Solver(trace, plan), LruCache()
         self._pure = jax.jit(functools.partial(pure.solve, self._solver), static_argnums=0)
 
     def __call__(

@@ -83,12 +83,12 @@ def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -
     def run(inputs: SplitInputs, numbers: list[Any]) -> Any:
         def on(chosen: Schedule) -> Any:
             solve = functools.partial(_solve_chunks, solver, recorder, inputs, numbers, chosen)
-            return precision.where_needed(solve, chosen.is_cpu if size else None)
+            return precision.where_needed(solve, chosen.is_cpu if size else None, has_lanes=True)
 
         return devices.by_target(schedules, on)
 
     def solve_own(rows: list[Any], common: tuple[list[Any], list[Any]]) -> tuple[Any, None]:
-        solve = implicit.differentiable(solver.problem, plan, run, lanes)
+        solve = implicit.differentiable(solver.problem, plan, devices.mappable(run), lanes)
         return solve(SplitInputs(rows, common[0]), common[1]), None
 
     rows, shared = devices.spread(inputs, placement) if placement else inputs

@@ -45,7 +45,12 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
 
     def directly() -> Any:
         whole = jax.tree.map(lambda x: jnp.asarray(native(x)), rows)
-        return function(whole) if size is None else jax.vmap(function, axis_size=size)(whole)
+        if size is None:
+            return function(whole)
+        # `vmap` wants all its arguments sharded alike.
+        placement = devices.find_placement(None, leaves, [0] * len(leaves))
+        whole = placement.place(whole, placement.axes) if placement else whole
+        return jax.vmap(function, axis_size=size)(whole)
 
     if size == 0 or not devices.is_concrete(leaves) or internals.CONFIG.jax_disable_jit:
         return directly()
@@ -82,14 +87,14 @@ def reshaped(tree: Any, rank: int, lead: Sequence[int]) -> Any:
     """
 
     def reshape(x: Any) -> Any:
-        if not hasattr(x, "shape") or x.shape[:rank] == tuple(lead):
+        if not hasattr(x, "shape"):
             return x
         shape = (*lead, *x.shape[rank:])
-        if isinstance(x, jax.Array) and devices.fits_numpy(x):
-            with internals.own_transfers():
-                return jax.device_put(
-                    np.asarray(x).reshape(shape), x.sharding if x.committed else None
-                )
-        return x.reshape(shape)
+        if not (isinstance(x, jax.Array) and devices.fits_numpy(x)):
+            return devices.reshape_batch(x, shape, len(lead))
+        if x.shape == shape:
+            return x
+        with internals.own_transfers():
+            return jax.device_put(np.asarray(x).reshape(shape), x.sharding if x.committed else None)
 
     return jax.tree.map(reshape, tree)

@@ -168,10 +168,11 @@ def _own(constant: Any) -> Any:
 
 
 def _on_device(constant: Any) -> Any:
-    if isinstance(constant, np.ndarray):
-        with jax.ensure_compile_time_eval():
-            return jnp.array(constant)
-    return constant
+    """Return our own copy of a constant, on a device unless a mesh would decide where it lies."""
+    if not isinstance(constant, np.ndarray) or not jax.sharding.get_abstract_mesh().empty:
+        return _own(constant)
+    with jax.ensure_compile_time_eval():
+        return jnp.array(constant)
 
 
 def _of_rules(
