@@ -44,7 +44,7 @@ def as_pair(bounds: Any) -> tuple[Any, Any]:
     is_pair = isinstance(bounds, Sequence | np.ndarray | jax.Array) and len(bounds) == 2
     if not is_pair or (isinstance(bounds, list) and all(map(_is_interval, bounds))):
         raise TypeError(
-            "bounds must be one tuple (lower, upper), each side None, a number or shaped like the "
+            "bounds must be one pair (lower, upper), each side None, a number or shaped like the "
             "parameters. For SciPy's list of pairs, such as [(0, 1), (2, 3)], write "
             "([0, 2], [1, 3]), which is tuple(zip(*pairs)), or pass a scipy.optimize.Bounds."
         )

@@ -85,7 +85,7 @@ def warn_of_rounded_constants(constants: Iterable[Any], function: Any) -> None:
         sample = _sample(np.asarray(constant))
         low, high = np.fmin.reduce(sample), np.fmax.reduce(sample)
         with np.errstate(all="ignore"):
-            step = np.spacing(max(-low, high))
+            step = float(np.spacing(max(-low, high)))
             if low in (0, 1) or not step / 2 > NOTICEABLE * (high - low):  # masks are exact
                 continue
         for array in closures.wide_arrays(function):

@@ -60,7 +60,8 @@ def least_tilt(eps: float) -> float:
 def random_like(like: Array, draw: Array | int) -> Array:
     """Return the normal random vector with this number, which is the same in every run."""
     key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), draw)
-    return jax.random.normal(key, like.shape, "float32").astype(like.dtype)  # as in `random_signs`
+    found = jax.random.normal(key, like.shape, "float32")  # a TPU cannot draw 64-bit numbers
+    return trees.vary(found.astype(like.dtype), trees.varying_axes(like))
 
 
 def own_error(newton_step: Array, standing: Standing, eps: float) -> Array:

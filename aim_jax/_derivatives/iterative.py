@@ -14,6 +14,7 @@ from aim_jax._derivatives import inverse
 from aim_jax._derivatives.inverse import ROUNDING_ULPS, Measured, Standing
 
 NEWTON_RTOL = 1 / 16  # the Newton step need only remove most of the gradient
+PATIENCE = 3  # a solve that has come close may take this many times as long to come closer
 NEGLIGIBLE = 0.01  # a random vector has less than this along a given direction once in 125 times
 
 
@@ -27,6 +28,7 @@ class _Iterate(NamedTuple):
     lowest: Array  # the unit direction with the lowest curvature so far
     lowest_curvature: Array
     num_products: Array
+    limit: Array  # on the products
 
 
 def _lower(now: Any, direction: Array, curvature: Array) -> tuple[Array, Array]:
@@ -54,17 +56,19 @@ def _best_iterate(product: Product, rhs: Array, budget: Array, eps: float) -> _I
             square < now.least_square, (solution, square), (now.best, now.least_square)
         )
         lowest, curvature = _lower(now, now.direction / length, share)
-        count = jnp.where(is_curved, now.num_products + 1, budget)
+        count, is_close = now.num_products + 1, (square < now.least_square) & (square <= eps)
+        limit = jnp.where(is_close, jnp.minimum(PATIENCE * count, budget), now.limit)
         following = residual + square / now.square * now.direction
-        return _Iterate(
-            solution, residual, following, square, best, least, lowest, curvature, count
-        )
+        found = best, least, lowest, curvature
+        return _Iterate(solution, residual, following, square, *found, count, limit * is_curved)
 
     unit, zeros = trees.normalize(rhs), jnp.zeros_like(rhs)
     square = trees.dot(unit, unit)
-    first = _Iterate(zeros, unit, unit, square, zeros, square, zeros, 0 * square, jnp.int32(0))
+    first = _Iterate(
+        zeros, unit, unit, square, zeros, square, zeros, 0 * square, jnp.int32(0), budget
+    )
     return trees.while_loop(
-        lambda now: (now.square > eps**2) & (now.num_products < budget), iterate, first
+        lambda now: (now.square > eps**2) & (now.num_products < now.limit), iterate, first
     )
 
 
@@ -132,7 +136,7 @@ def invert(measured: Measured, like: Array, standing: Standing, eps: float) -> I
     units = balance(product, like).units
     here = _in_units(units, product)
     # Exact arithmetic would need n products; rounding calls for more.
-    budget = jnp.where(standing.is_wanted, jnp.int32(min(100 + 20 * len(like), 2**31 - 2)), 0)
+    budget = jnp.where(standing.is_wanted, jnp.int32(min(100 + 20 * len(like), 2**29)), 0)
     tests = jnp.where(standing.is_stationary, budget, 0)
     newton = conjugate_gradients(here, -units * grad, inverse.damping(eps), NEWTON_RTOL, tests)
     error = inverse.own_error(units * newton.solution, standing, eps)

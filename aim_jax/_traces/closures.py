@@ -1,8 +1,8 @@
 """The 64-bit NumPy arrays that a function closes over, of which a trace shows only copies.
 
 JAX converts such an array to 32 bits once, and uses that copy for as long as anything holds it,
-though the array may have changed. So a `Trace` holds copies of its own. Only a custom rule or a
-term is beyond that, since JAX calls it later, as it builds a program.
+though the array may have changed. So a `Trace` holds copies of its own. It cannot copy what lies in
+the body of a loop, or what a custom rule or a term reads later, so there JAX's copy is refreshed.
 """
 
 import collections
@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from aim_jax._base import internals
+from aim_jax._base import graphs, internals
 
 MOST_OBJECTS = 5000  # the search takes the nearest, so that it is quick beside a large model
 
@@ -58,10 +58,11 @@ def wide_arrays(root: Any) -> Iterator[np.ndarray]:
 
 def refresh(function: Any) -> bool:
     """Bring JAX's copies of the function's arrays up to date, and return whether any was not."""
-    arrays = [x for x in wide_arrays(function) if type(x) is np.ndarray and x.ndim]
+    arrays = [x for x in wide_arrays(function) if type(x) is np.ndarray]
     if not arrays:
         return False
-    copies = internals.traced(lambda: arrays)[0].constants
+    graph, _ = internals.traced(lambda: arrays)
+    copies = graphs.interpret(graph, [], internals.Equation.bind)
     with np.errstate(all="ignore"):
         pairs = [(old, new.astype(old.dtype)) for old, new in zip(copies, arrays, strict=True)]
     stale = [(old, new) for old, new in pairs if old.tobytes() != new.tobytes()]

@@ -123,6 +123,11 @@ class _Known:
 _traces, _rules = LruCache(), LruCache()
 
 
+def _may_hold_copies(eqn: Equation) -> bool:
+    """Return whether this is a rule, a loop or a branch, which may keep what it has read."""
+    return rules.is_rule(eqn) or (eqn.name in internals.BODIES and eqn.name != internals.CALL)
+
+
 def _hides_constants(eqn: Equation) -> bool:
     inner = eqn.callee()
     return bool(inner and (inner.constants or any(map(_hides_constants, inner.equations()))))
@@ -233,7 +238,7 @@ def trace(
     read `internals.settings()` passes them on. `check` sees the function as it was traced.
     """
     graph, outputs = _opened(function, types)
-    if rules.holders(graph) is None and closures.refresh(function):
+    if any(map(_may_hold_copies, graph.equations())) and closures.refresh(function):
         graph, outputs = _opened(function, types)
     check(graph)
     literals = [x for eqn in graph.equations() for x in eqn.operands if jaxprs.is_number(x)]

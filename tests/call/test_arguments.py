@@ -1,5 +1,9 @@
 """Each array of a call is a parameter or data, and data is traced and batched."""
 
+import sys
+import types
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,7 +11,9 @@ import numpy as np
 import pytest
 from jax.experimental import sparse
 
+import aim_jax
 from aim_jax import solve
+from aim_jax._base.checks import parameters_of
 from tests.helpers import assert_close, distance, import_nnx, num_compilations
 
 
@@ -111,3 +117,41 @@ def test_data_that_32_bits_would_spoil_is_named(x64_off):
 def test_a_mapped_list_is_refused(weights):
     with pytest.raises(TypeError, match=r"maps args\[1\].*numpy.asarray"):
         solve(lambda x, y, w: (x - y) ** 2, 0.0, (np.ones(3), weights), in_axes=(None, 0))
+
+
+@pytest.mark.parametrize("how", ["closure", "short span", "attribute", "slice", "jitted"])
+def test_an_array_that_the_function_reads_gets_the_float32_warning(how, x64_off):
+    times = 1.7e9 + np.arange(0, 600, 10.0)[: 4 if how == "short span" else None]
+    table = types.SimpleNamespace(columns={"times": times})
+    fun = {
+        "attribute": lambda x: jnp.sum(x * table.columns["times"]),
+        "slice": lambda x: jnp.sum(x * times[10:]),
+        "jitted": jax.jit(lambda x: jnp.sum(x * times)),
+    }.get(how, lambda x: jnp.sum(x * (jnp.asarray(times) - 1.7e9)))
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises(UserWarning, match="function reads"),
+    ):
+        solve(fun, 1.0)
+
+
+def test_arrays_that_float32_does_not_spoil_get_no_warning(x64_off):
+    times, exact, level = 1.7e9 + np.arange(60.0), 2.0**20 + np.arange(60), np.full(60, 0.1)
+    fun = lambda x: jnp.sum(x * (times - times[0]) * exact * level)
+    with warnings.catch_warnings(action="error"):
+        assert jax.eval_shape(lambda: solve(fun, 1.0, gtol=1e-3))
+
+
+@pytest.mark.parametrize("pairs", [[(0, 1), (2, 3)], [[0, 1], [2, 3]], [(0, None), (None, 3)]])
+def test_scipys_list_of_pairs_is_refused(pairs):
+    with pytest.raises(TypeError, match=r"\(lower, upper\).*list of pairs"):
+        solve(jnp.sum, np.zeros(2), bounds=pairs)
+    with pytest.raises(TypeError, match="list of pairs"):
+        aim_jax.aim(bounds=pairs)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_annotations_that_name_what_is_not_imported():
+    def loss(x: Missing, centre: Missing = 0.0): ...  # noqa: F821
+
+    assert [each.name for each in parameters_of(loss)] == ["x", "centre"]

@@ -229,3 +229,24 @@ def test_products_keep_every_digit_unless_the_user_chose(setting, keyword, wante
         text = batch.trace(np.ones((5, 7))).lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line and "7x3x" in line]
     assert products and all(f"precision = [{wanted}, {wanted}]" in line for line in products)
+
+
+def test_an_objective_that_is_a_pytree_with_no_leaves_is_traced_afresh():
+    settings, model = {}, jax.jit(lambda x: x)
+    fun = jax.tree_util.Partial(lambda x, model=model: distance(model(x), settings["target"]))
+    for settings["target"] in (1.0, 5.0):
+        for args in (), (model,):
+            assert_close(solve(fun, np.zeros(3), args, gtol=1e-9).params, settings["target"])
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_a_changed_array_is_seen_in_float32_with_no_help_from_the_collector(shape, x64_off):
+    centre = np.zeros(shape)
+    fun = lambda x: distance(x, centre) + jax.lax.map(lambda _: distance(x, centre), np.ones(2))[0]
+    gc.disable()
+    try:
+        for wanted in range(1, 5):
+            centre += 1
+            assert_close(solve(fun, np.zeros(3), gtol=1e-4).params, wanted, rtol=1e-4)
+    finally:
+        gc.enable()

@@ -94,3 +94,31 @@ def test_solve_keeps_a_matrix_only_where_the_objective_is_dear():
     assert not has_matrix(
         *aim_jax.problems.logistic_regression(np.ones((2000, 481)), np.ones(2000))
     )
+
+
+def power_steps(now, count):
+    return jax.lax.fori_loop(0, count, lambda _, v: now.hvp(v / jnp.linalg.norm(v)), now.grad)
+
+
+COUNTED = {
+    "a scan": (lambda now: power_steps(now, 5), [5, 5, 5]),
+    "a while loop": (lambda now: power_steps(now, now.count + 1), [1, 2, 3]),
+    "a branch": (
+        lambda now: jax.lax.cond(now.count == 1, now.hvp, lambda v: v, now.grad),
+        [0, 1, 0],
+    ),
+    "vmap": (lambda now: jax.vmap(now.hvp)(jnp.eye(3)) @ now.grad, [3, 3, 3]),
+    "a linear solve": (
+        lambda now: jax.scipy.sparse.linalg.cg(now.hvp, now.grad, tol=0, maxiter=2)[0],
+        [3, 3, 3],
+    ),
+}
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("name", COUNTED)
+def test_a_custom_terms_products_are_counted_as_they_run(name):
+    function, counts = COUNTED[name]
+    options = {"inertia": inertia.custom(function), "gtol": 0.0, "max_steps": 3, "history": True}
+    found = aim_jax.solve(bowl, jnp.zeros(3), **options)
+    assert list(found.history.num_hvps) == [0, *np.cumsum(counts)]

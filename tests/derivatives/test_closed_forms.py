@@ -7,7 +7,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import aim_jax
-from aim_jax import solve
+from aim_jax import Status, solve
 from tests.helpers import assert_close
 from tests.verdict.test_fits import line_misfit, noise, polynomial_misfit, spectral_line
 
@@ -104,10 +104,8 @@ def test_masking_failed_problems_keeps_a_shared_gradient_finite():
 
 
 @pytest.mark.slow
-def test_too_few_steps_or_a_singular_hessian_give_nan():
+def test_too_few_steps_give_nan():
     assert np.isnan(jax.grad(lambda a: solve(log_problem, 0.0, (a,), max_steps=2).params)(9.0))
-    valley = jax.grad(lambda a: solve(lambda x: (x.sum() - a) ** 2, jnp.zeros(2)).params[0])
-    assert np.isnan(valley(1.0))
 
 
 @pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
@@ -189,24 +187,6 @@ def test_derivative_with_many_unknowns_in_wild_units(dtype, derivative):
     assert_close(got / units[:3], np.linalg.lstsq(design, y)[0][:3], atol=1e-5)
 
 
-SINGULAR = {
-    "collinear": lambda x, a: jnp.sum(((0.3 * x[0] + 1.7 * x[1]) * B - a * A[:, 0]) ** 2),
-    "a curve of minima": lambda x, a: jnp.sum((x[0] * x[1] * B - a * A[:, 0]) ** 2),
-    "quartic": lambda x, a: (x[0] - a) ** 4 + (x[1] - a) ** 2,
-}
-
-
-@pytest.mark.mostly_slow
-@pytest.mark.parametrize("name", SINGULAR)
-def test_a_singular_hessian_gives_nan_at_a_true_minimum(dtype, name):
-    def first(a):
-        solution = solve(SINGULAR[name], jnp.array([0.7, 2.0]), (a,))
-        return solution.params[0], solution.converged
-
-    slope, converged = jax.jacfwd(first, has_aux=True)(1.3)
-    assert converged and np.isnan(slope)
-
-
 def test_an_unused_parameter_does_not_spoil_the_others():
     assert_close(
         jax.grad(lambda a: solve(lambda x: log_problem(x[0], a), jnp.ones(2)).params[0])(4.0), 0.25
@@ -233,10 +213,78 @@ def test_reverse_mode_through_answers_and_errors_has_no_unit(x64_off):
         assert_close(slopes(unit) / largest, plain / largest, atol=0.005)
 
 
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("differentiate", [jax.jacrev, jax.jacfwd])
+def test_the_value_needs_no_second_derivative(differentiate):
+    """JAX cannot differentiate `gammaincc` twice. A new unit moves the value by the events seen."""
+    times = np.random.default_rng(0).gamma(2.5, 3, 40)
+    is_censored, times = times > 10, np.minimum(times, 10)
+
+    def nll(p, t):
+        tail = jnp.log(jax.scipy.special.gammaincc(p[0], t / p[1]))
+        seen = jax.scipy.stats.gamma.logpdf(t, p[0], scale=p[1])
+        return -jnp.sum(jnp.where(is_censored, tail, seen))
+
+    def outputs(unit):
+        found = solve(nll, jnp.ones(2), (unit * times,), bounds=(1e-3, None), gtol=1e-8)
+        return found.value, found.params
+
+    d_value, d_params = differentiate(outputs)(1.0)
+    assert_close(d_value, np.sum(~is_censored), rtol=1e-6)
+    assert np.isnan(d_params).all()
+
+
 @pytest.mark.slow
-def test_a_singular_hessian_of_many_unknowns_gives_nan():
-    matrix, target = noise((200, 120)), noise(200, 1)
-    misfit = lambda x, matrix, scale: jnp.sum((matrix @ x - scale * target) ** 2)
-    slope = jax.jit(jax.jacfwd(lambda s, m: solve(misfit, np.zeros(120), (m, s)).params))
-    assert_close(slope(1.0, matrix), np.linalg.lstsq(matrix, target)[0], atol=1e-7)
-    assert np.isnan(slope(1.0, np.c_[matrix[:, 1:], 3 * matrix[:, 1]])).all()
+def test_the_value_of_a_batch_whose_hessians_are_nan():
+    def total(a):
+        fun = lambda x, own: a * own * (abs(x[0]) ** 1.5 + 1) + (x[1] - a) ** 2
+        batch = {"in_axes": (None, 0), "lanes": 2, "gtol": 1e-9}
+        return solve(fun, jnp.zeros(2), (jnp.arange(1.0, 6.0),), **batch).value.sum()
+
+    assert_close(jax.grad(total)(2.0), 15.0)
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("size", [2, 120])
+def test_a_solve_on_a_budget_is_differentiated_where_it_stops(size):
+    """Here dx/da = exp(-x), and the value moves by -x. The NaN row stays NaN, and is masked."""
+
+    def layer(weight, rows):
+        options = {"in_axes": (None, 0), "max_steps": 2, "gtol": 1e-9}
+        fun = lambda x, row: log_problem(x, weight * row)
+        found = solve(fun, jnp.zeros(size), (rows,), differentiate_unconverged=True, **options)
+        outputs = jnp.stack([found.params.sum(1), found.value])
+        return jnp.where(jnp.isfinite(found.value), outputs, 0).sum(1), found
+
+    rows = np.array([1, 9, 30, np.nan])[:, None] ** np.linspace(0.5, 1, size)
+    slopes, found = jax.jit(jax.jacrev(layer, has_aux=True))(1.0, rows)
+    assert list(found.status) == [Status.CONVERGED, *[Status.MAX_STEPS] * 2, Status.NONFINITE]
+    x = found.params[:3]
+    assert_close(slopes, np.array([np.sum(rows[:3] * np.exp(-x)), -np.sum(rows[:3] * x)]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [2, 120])
+def test_a_saddle_has_a_derivative_only_on_the_way(size):
+    signs = np.r_[-1, np.linspace(1, 2, size - 1)]
+
+    @jax.jit
+    def slope(start, max_steps):
+        fun = lambda x, a: jnp.sum(signs * (x - a) ** 2)
+        options = {"gtol": 1e-6, "max_steps": max_steps, "differentiate_unconverged": True}
+        return jax.grad(lambda a: solve(fun, start, (a,), **options).params.sum())(1.0)
+
+    assert np.isnan(slope(np.ones(size), 9))
+    assert_close(slope(np.zeros(size), 0), size)
+
+
+@pytest.mark.slow
+def test_a_shared_input_inside_shard_map():
+    def own(a, rows):
+        found = solve(lambda x: log_problem(x, a * rows[0]), 0.0, gtol=1e-10)
+        return found.params[None], found.value[None]
+
+    mesh, rows = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,)), np.arange(1.0, 5.0)
+    mapped = jax.shard_map(own, mesh=mesh, in_specs=(jax.P(), jax.P("x")), out_specs=jax.P("x"))
+    wanted = np.full(4, 0.5), -rows * np.log(2 * rows)
+    assert_close(jax.jit(jax.jacrev(mapped))(2.0, rows), wanted)
