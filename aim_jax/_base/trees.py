@@ -215,6 +215,12 @@ def only_if(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     return while_loop(lambda now: now[0], lambda now: (~now[0], compute()), (wanted, otherwise))[1]
 
 
+def branch(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Return what `only_if` does, by a branch. That copies no long vector, but `vmap` takes it."""
+    axes = varying_axes((wanted, otherwise))
+    return lax.cond(wanted, lambda: vary(compute(), axes), lambda: vary(otherwise, axes))
+
+
 def count_loop(count: Any, body: Callable[[tuple[Array, Any]], Any], carry: Any) -> Any:
     """Run `body` `count` times, and return the carry. It maps `(k, carry)` to `(k + 1, carry)`."""
     axes = varying_axes(carry)

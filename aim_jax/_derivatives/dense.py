@@ -1,13 +1,22 @@
 """Inverting H by a full set of conjugate directions, for up to `SWEEP_LIMIT` unknowns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import trees
-from aim_jax._base.curvature import MAX_DRIFT, ConjugateBasis, Product, combine_rows, in_range
-from aim_jax._base.factors import factorize
+from aim_jax._base.curvature import (
+    FLAT_ULPS,
+    MAX_DRIFT,
+    ConjugateBasis,
+    Product,
+    combine_rows,
+    finite_or_zero,
+    in_range,
+)
+from aim_jax._base.factors import soft_share
 from aim_jax._base.products import matvec
 from aim_jax._derivatives import inverse
 from aim_jax._derivatives.inverse import ROUNDING_ULPS, Measured, Standing
@@ -33,30 +42,63 @@ class DenseInverse(NamedTuple):
         return combine_rows(self.signs * slopes, self.basis), self.is_sound, is_in_range
 
 
-def _conjugates(product: Product, like: Array, eps: float) -> tuple[Array, ConjugateBasis]:
-    """Return factors on the units that keep H in range, and its conjugate basis in those.
+def _diagonal(product: Product, like: Array) -> tuple[Array, Array]:
+    """Return factors on the units that keep H in range, and its diagonal in those."""
+    index = jnp.arange(len(like), dtype="int32")
 
-    The firmest pivots come first, so that a flat direction cannot spoil the others.
+    def measure(gains: Array) -> tuple[Array, Array, Array]:
+        def entry(k: Array) -> Array:
+            return jnp.sum(jnp.where(index == k, gains * product(gains * (index == k)), 0))
+
+        diagonal = lax.map(entry, index)
+        return diagonal, abs(diagonal), ~jnp.isfinite(diagonal)
+
+    return in_range(measure, jnp.zeros_like(like), like)
+
+
+def _pivoted_sweep(product: Product, diagonal: Array, lengths: Array, eps: float) -> ConjugateBasis:
+    """Return a conjugate basis as `curvature.sweep` does, but with the firmest pivots first.
+
+    A flat direction then cannot spoil the others. Pivots are compared over these `lengths`.
     """
-    largest = float(jnp.finfo(like.dtype).max)
+    index, sizes = jnp.arange(len(diagonal), dtype="int32"), abs(diagonal)
 
-    def measure(gains: Array) -> tuple[ConjugateBasis, Array, Array]:
-        def scaled(vector: Array) -> Array:
-            image = gains * product(gains * vector)
-            return jnp.where(jnp.isfinite(image) | (vector == 0), image, largest)
+    def conjugate(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        # Until a direction is done, its curvature is an estimate, and its weight is zero.
+        turn, (directions, curvatures, weights, is_done) = carry
+        firmness = abs(curvatures) * trees.reciprocal(sizes)
+        is_first = ~is_done & (firmness > soft_share(eps))
+        is_next = jnp.where(is_first.any(), is_first, ~is_done)
+        is_this = index == jnp.argmax(
+            jnp.where(is_next, firmness * abs(curvatures) * lengths**2, -1)
+        )
+        direction = combine_rows(is_this.astype(sizes.dtype), directions)
+        couplings = matvec(directions, finite_or_zero(product(direction)))
+        # Rounding has left some of the earlier pivots in it, which would swamp a soft curvature.
+        leaks = weights * couplings
+        direction -= combine_rows(leaks, directions)
+        curvature = jnp.sum(jnp.where(is_this, couplings, -leaks * couplings))
+        terms = jnp.sum(direction**2 * sizes)
+        is_curved = abs(curvature) > (FLAT_ULPS * eps) ** 2 * terms
+        shares = jnp.where(is_curved & ~is_done & ~is_this, couplings / curvature, 0)
+        return turn + 1, (
+            jnp.where(
+                is_this[:, None], direction[None], directions - shares[:, None] * direction[None]
+            ),
+            jnp.where(is_this, curvature, curvatures - shares * couplings),
+            jnp.where(is_this & (abs(curvature) > soft_share(eps) * terms), 1 / curvature, weights),
+            is_done | is_this,
+        )
 
-        found = factorize(scaled, jnp.zeros_like(like), 1 / gains, None, jnp.zeros_like, eps)
-        diagonal = jnp.diagonal(found.matrix)
-        return found.conjugates, jnp.max(abs(found.matrix), axis=1), diagonal == largest
-
-    zeros = jnp.zeros_like(like)
-    return in_range(measure, ConjugateBasis(jnp.diag(zeros), zeros, zeros), like)
+    first = jnp.eye(len(index), dtype=sizes.dtype), diagonal, jnp.zeros_like(sizes), index < 0
+    return ConjugateBasis(*trees.count_loop(len(index), conjugate, first)[:2], sizes)
 
 
 def invert(measured: Measured, like: Array, standing: Standing, eps: float) -> DenseInverse:
     """Factorize H, and find the curvatures that change when the point moves by its own error."""
     grad, product = measured(jnp.zeros_like(like))
-    gains, found = _conjugates(product, like, eps)
+    gains, diagonal = _diagonal(product, like)
+    found = _pivoted_sweep(lambda v: gains * product(gains * v), diagonal, 1 / gains, eps)
     curvatures, terms, directions = found.curvatures, found.uncancelled(), found.directions * gains
     damped = trees.reciprocal(jnp.sqrt(abs(curvatures) + inverse.damping(eps) * terms))
     damped = damped[:, None] * directions
@@ -83,7 +125,7 @@ def invert(measured: Measured, like: Array, standing: Standing, eps: float) -> D
     doubts = jnp.maximum(jnp.fmax(abs(shares), abs(moved_shares)), eps)
     basis = directions / jnp.sqrt(jnp.where(is_real, abs(shares), doubts))[:, None]
     weights = inverse.random_like(like, 1) / jnp.maximum(jnp.sqrt(doubts), inverse.least_tilt(eps))
-    is_sound = jnp.isfinite(moved_shares).all() & jnp.isfinite(basis).all()
+    is_sound = trees.every(jax.tree.map(jnp.isfinite, (diagonal, moved_shares, basis)))
     return DenseInverse(
         gains * trees.reciprocal(jnp.sqrt(found.diagonal)),
         combine_rows(jnp.where(is_flat & standing.is_stationary, weights, 0), directions),

@@ -41,14 +41,13 @@ def _without_failures(memory: Memory, is_new: Array) -> Memory:
     )
 
 
-def corrected(state: ScaleByInertiaState, grad: Tree, has_moved: Array) -> ScaleByInertiaState:
-    """Return the state with the gradient that a step set out from, if it was given a stale one.
+def corrected(state: ScaleByInertiaState, grad: Tree, is_new: Array) -> ScaleByInertiaState:
+    """Return the state with the gradient that a step set out from, if that `is_new` to it.
 
     A curvature made from the gradients of two losses would mislead for many steps.
     """
     if state.previous_grad is None:
         return state
-    is_new = has_moved & ~_are_equal(grad, state.previous_grad)
     return state._replace(
         previous_grad=trees.where(is_new, grad, state.previous_grad),
         memory=_without_failures(state.memory, is_new),
@@ -142,7 +141,8 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
         memory = state.memory._replace(term=term.map_vectors(layout.join, state.memory.term))
         failed = started & ~moved
         if term.uses_grad_change:
-            is_new = failed & ~_are_equal(grad, before.grad)  # only a new loss can do that
+            # Only a new loss gives another gradient at the same point.
+            is_new = trees.branch(failed, lambda: ~_are_equal(grad, before.grad), failed)
             failed, memory = failed & ~is_new, _without_failures(memory, is_new)
         direction, memory, _ = next_direction(term, memory, trajectory, vector, moved, failed)
         memory = memory._replace(term=term.map_vectors(layout.split, memory.term))

@@ -1,6 +1,5 @@
 """The transformation that finds a step size."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,15 +43,23 @@ def _downhill(direction: Tree, grad: Tree) -> Tree:
     return trees.where(trees.descends(direction, grad), direction, fallback)
 
 
+class _Start(NamedTuple):
+    """The value and the gradient from which a search sets out, without the bounds or L1 term."""
+
+    value: Array
+    grad: Tree
+    is_new: Array  # they are the search's own, since those given were stale
+
+
 class _Trials(NamedTuple):
+    start: _Start
     decision: Decision
     updates: Tree
     trial: Point
     step_size: Array
     num_evals: Array
-    wants_check: Array
-    is_checked: Array  # whether the search has evaluated its start
-    is_due: Array  # whether a search is to begin from `trial`
+    wants_check: Array  # whether the next evaluation is of the start
+    is_checked: Array
 
 
 def _differ(given: Point, found: Point) -> Array:
@@ -63,30 +70,28 @@ def _differ(given: Point, found: Point) -> Array:
     return ~(is_level & (change <= GRADIENT_AGREEMENT * trees.norm(given.grad)))
 
 
-def _unmoved(start: Point, step_size: Array, num_evals: Array, is_checked: Array) -> _Trials:
-    """Return the record of a search that has taken no step from `start`."""
-    zero, no = jnp.zeros_like(step_size), jnp.asarray(False)
-    decision = Decision(no, no, linesearch.begin(step_size), zero, zero, zero, zero)
-    updates = trees.round_like(trees.zeros(start.params), start.params)
-    return _Trials(decision, updates, start, zero, num_evals, no, is_checked, no)
-
-
 def _search(
     settings: linesearch.Settings,
     objective: Callable[[Tree], Point],
     feasible: Feasible | None,
+    given: Point,
     proposed: Tree,
     state: ScaleByAimLinesearchState,
-    before: _Trials,
 ) -> tuple[_Trials, Array]:
-    """Search against the `proposed` direction from `before.trial`, and find the new peak value.
+    """Search against the `proposed` direction. Return the last trial, and the new peak value."""
+    params, no = given.params, jnp.asarray(False)
 
-    If the start proves stale, the search ends on the true one, and another is due.
-    """
-    smooth, params = before.trial, before.trial.params
-    start = smooth if feasible is None else feasible.point(smooth)
+    def point_of(start: _Start) -> Point:
+        smooth = Point(params, start.value, start.grad)
+        return smooth if feasible is None else feasible.point(smooth)
+
+    def is_downhill(start: Point) -> Array:
+        return jnp.isfinite(start.value) & trees.descends(direction, start.grad)
+
+    first = _Start(given.value, given.grad, no)
+    start = point_of(first)
     direction = _downhill(proposed, start.grad)
-    is_sound = jnp.isfinite(start.value) & trees.descends(direction, start.grad)
+    is_sound, is_inside = is_downhill(start), ~no
     magnitude = jnp.where(is_sound, abs(start.value).astype(state.value.dtype), 0)
     peak_value = jnp.maximum(state.peak_value, magnitude)
     if feasible is not None:
@@ -101,7 +106,7 @@ def _search(
         target = feasible.clip_step(params, target)
         return feasible.update(params, trees.where(is_inside, target, feasible.clip(params)))
 
-    def judge(search: linesearch.Search, trial: Point) -> Decision:
+    def judge(search: linesearch.Search, start: Point, trial: Point) -> Decision:
         if feasible is None:
             return linesearch.judge(settings, search, start, trial, peak_value)
         trial, cut = feasible.point(trial), feasible.cut(start, search.step_size, direction)
@@ -109,33 +114,43 @@ def _search(
         entry = decision._replace(accepted=jnp.asarray(True), search=search)
         return trees.where(is_inside, decision, entry)
 
+    def begun(is_sound: Array) -> Decision:
+        zero, search = jnp.zeros_like(state.value), linesearch.begin(state.next_step_size)
+        return Decision(no, ~is_sound, search, zero, zero, zero, zero)
+
+    def checked(now: _Trials, found: Point) -> tuple[_Start, Decision]:
+        """Return the start and the decision once the start has been `found` again."""
+        new, is_stale = _Start(found.value, found.grad, ~no), _differ(given, found)
+        again = new, begun(is_downhill(point_of(new)) & (feasible is None or feasible.is_valid()))
+        return trees.where(is_stale & is_inside, again, (now.start, now.decision))
+
     def try_next(now: _Trials) -> _Trials:
         search, count, is_check = now.decision.search, now.num_evals + 1, now.wants_check
-        step = trees.where(is_check, unmoved.updates, step_of(search.step_size))
+        step = trees.where(is_check, no_step, step_of(search.step_size))
         # Evaluate exactly where `optax.apply_updates` will land.
         landed = trees.round_like(trees.add_scaled(params, 1, step), params)
         trial = objective(landed if feasible is None else feasible.clip(landed))
-        decision = judge(search, trial)
+        decision = judge(search, point_of(now.start), trial)
+        trial = trial._replace(value=trial.value.astype(given.value.dtype))
         is_suspect = decision.accepted & (abs(decision.gain) > SUSPECT_GAIN) & ~now.is_checked
-        decision = trees.where(is_check | is_suspect, now.decision, decision)
+        decision = trees.where(is_suspect, now.decision, decision)
+        start, decision = trees.branch(is_check, lambda: checked(now, trial), (now.start, decision))
         is_checked = now.is_checked | is_check
         is_hard = decision.failed | (~decision.accepted & (count >= TRIALS_BEFORE_CHECK))
         wants_check = (is_suspect | is_hard) & ~is_checked
-        is_due = trees.only_if(is_check, lambda: _differ(smooth, trial), is_check)
-        trial = trial._replace(value=trial.value.astype(smooth.value.dtype))
         return _Trials(
-            decision, step, trial, search.step_size, count, wants_check, is_checked, is_due
+            start, decision, step, trial, search.step_size, count, wants_check, is_checked
         )
 
     def goes_on(now: _Trials) -> Array:
-        return now.wants_check | ~(now.decision.accepted | now.decision.failed | now.is_due)
+        return now.wants_check | ~(now.decision.accepted | now.decision.failed)
 
-    unmoved = _unmoved(smooth, state.next_step_size, before.num_evals, before.is_checked)
-    decision = unmoved.decision._replace(failed=~is_sound)
-    first = unmoved._replace(decision=decision, wants_check=~is_sound & ~before.is_checked)
-    last = trees.while_loop(goes_on, try_next, first)
-    moves = [(x.updates, x.trial, x.step_size) for x in (last, unmoved)]
-    updates, trial, step_size = trees.where(last.decision.accepted | last.is_due, *moves)
+    no_step, zero = trees.round_like(trees.zeros(params), params), jnp.zeros_like(state.value)
+    unmoved = _Trials(first, begun(is_sound), no_step, given, zero, jnp.int32(0), ~is_sound, no)
+    last = trees.while_loop(goes_on, try_next, unmoved)
+    stayed = no_step, Point(params, last.start.value, last.start.grad), zero
+    moved = last.updates, last.trial, last.step_size
+    updates, trial, step_size = trees.where(last.decision.accepted, moved, stayed)
     return last._replace(updates=updates, trial=trial, step_size=step_size), peak_value
 
 
@@ -166,25 +181,21 @@ def take_step(
     grad: Tree = None,
     value_fn: Any = None,
     **extra: Any,
-) -> tuple[Tree, ScaleByAimLinesearchState, Tree]:
-    """Return the scaled updates, the new state, and the gradient that the step set out from."""
+) -> tuple[Tree, ScaleByAimLinesearchState, Tree, Array]:
+    """Return the scaled updates, the new state, and the gradient that the search set out from.
+
+    The last result says whether a step was taken from that gradient in place of a stale one.
+    """
     require(params=params, value=value, grad=grad, value_fn=value_fn)
     check_matching(params, updates, grad)
 
-    def step(params: Tree) -> tuple[Tree, ScaleByAimLinesearchState, Tree]:
+    def step(params: Tree) -> tuple[Tree, ScaleByAimLinesearchState, Tree, Array]:
         layout = Layout(jax.tree.map(jax.typeof, params))
         objective = as_objective(value_fn, extra, layout)
         feasible = constraints.feasible(params, layout)
         given = Point(layout.join(params), jnp.asarray(value), trees.widen(layout.join(grad)))
         proposed = optax.tree.cast_like(trees.scale(-1, layout.join(updates)), given.grad)
-        search = functools.partial(_search, settings, objective, feasible, proposed, state)
-        first = _unmoved(given, state.next_step_size, jnp.int32(0), jnp.asarray(False))
-        # This runs at most twice, and compiles the objective once.
-        last, peak_value, start_grad = trees.while_loop(
-            lambda now: now[0].is_due,
-            lambda now: (*search(now[0]), now[0].trial.grad),
-            (first._replace(is_due=jnp.asarray(True)), state.peak_value, given.grad),
-        )
+        last, peak_value = _search(settings, objective, feasible, given, proposed, state)
         new = ScaleByAimLinesearchState(
             learning_rate=last.step_size,
             value=last.trial.value.astype(state.value.dtype),
@@ -194,6 +205,7 @@ def take_step(
             peak_value=peak_value,
             num_linesearch_steps=last.num_evals,
         )
-        return layout.split(last.updates), new, layout.split(start_grad)
+        is_new = last.start.is_new & last.decision.accepted
+        return layout.split(last.updates), new, layout.split(last.start.grad), is_new
 
     return where_needed(lambda: step(trees.round_like(trees.widen(params), params)))

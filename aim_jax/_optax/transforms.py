@@ -131,10 +131,10 @@ def aim(
 
     def update(updates: Tree, state: Any, params: Tree = None, **given: Any) -> tuple[Tree, Any]:
         direction, bent = bend.update(updates, state[0], params, **given)
-        updates, searched, grad = searching.take_step(
+        updates, searched, *start = searching.take_step(
             settings, constraints, trees.scale(-1, direction), state[2], params, **given
         )
-        return updates, (corrected(bent, grad, searched.learning_rate > 0), state[1], searched)
+        return updates, (corrected(bent, *start), state[1], searched)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from aim_jax import inertia
 from aim_jax._base import trees
@@ -104,10 +104,8 @@ def next_direction(
 
     # Long vectors repay a branch. Short ones are mostly in batches, where both sides would run.
     if num_reals(vector) > BRANCH_ABOVE:
-        axes = trees.varying_axes((direction, vector, trajectory.params, is_stale))
-        kept = trees.vary((direction, memory.in_own_units), axes)
-        direction, in_own_units = lax.cond(
-            is_stale, lambda: trees.vary(fall_back(), axes), lambda: kept
+        direction, in_own_units = trees.branch(
+            is_stale, fall_back, (direction, memory.in_own_units)
         )
     else:
         fallback, in_own_units = fall_back()
