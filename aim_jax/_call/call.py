@@ -21,7 +21,7 @@ from aim_jax._descent.method import Method
 from aim_jax._descent.problem import ObjectiveForm
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
-from aim_jax._run import devices, eager
+from aim_jax._run import devices, eager, meshes
 from aim_jax._run.plan import Plan
 from aim_jax._run.program import program_for
 from aim_jax._traces import tracing
@@ -128,7 +128,7 @@ def _solve_unspread(job: _Job) -> Solution:
         call, plan = job.call._replace(arrays=arrays), job.plan._replace(placement=None)
         return _solve(job._replace(call=call, plan=plan))
 
-    return devices.on_every_device(solve, job.call.arrays, job.call.every_axis())
+    return meshes.on_every_device(solve, job.call.arrays, job.call.every_axis())
 
 
 def _solve(job: _Job) -> Solution:
@@ -150,7 +150,7 @@ def _solve(job: _Job) -> Solution:
 
     arrays = call.arrays + constants
     arrays, platform = devices.bring_together(arrays, plan.axes or (), plan.placement)
-    with devices.mesh_of(arrays if plan.axes and not plan.placement else ()):
+    with meshes.mesh_of(arrays if plan.axes and not plan.placement else ()):
         program = program_for(trace, plan, settings)
         if platform == "cpu" and internals.is_eager() and not plan.placement:
             numbers = [_on_device(x, settings) if type(x) in (int, float) else x for x in numbers]

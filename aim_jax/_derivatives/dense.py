@@ -91,7 +91,8 @@ def _pivoted_sweep(product: Product, diagonal: Array, lengths: Array, eps: float
         )
 
     first = jnp.eye(len(index), dtype=sizes.dtype), diagonal, jnp.zeros_like(sizes), index < 0
-    return ConjugateBasis(*trees.count_loop(len(index), conjugate, first)[:2], sizes)
+    directions, curvatures, *_ = trees.count_loop(len(index), conjugate, first)
+    return ConjugateBasis(directions, curvatures, sizes)
 
 
 def invert(measured: Measured, like: Array, standing: Standing, eps: float) -> DenseInverse:

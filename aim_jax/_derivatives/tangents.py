@@ -12,7 +12,7 @@ from jax import Array, lax
 from aim_jax._base import trees
 from aim_jax._base.curvature import SWEEP_LIMIT, finite_or_zero
 from aim_jax._base.flat import flatten, num_reals
-from aim_jax._base.hessian import Operator
+from aim_jax._base.hessian import Operator, supports_forward_mode
 from aim_jax._base.trees import Tree
 from aim_jax._derivatives import dense, iterative, marks, tilts
 from aim_jax._derivatives.inverse import Inverse, Standing
@@ -54,7 +54,8 @@ def _solve_hessian(local: Local, inverse: Inverse, rhs: Array, is_stationary: Ar
 
     def solve(is_reverse: bool, _: Operator, rhs: Array) -> Array:
         result, is_sound, is_in_range = inverse.solve(local.measured, rhs)
-        if not is_reverse:  # a right-hand side may be all rounding, so `tilts` judges the inputs
+        # In forward mode a right-hand side may be all rounding, so `tilts` judges the inputs.
+        if not is_reverse and local.problem.is_reversible:
             is_in_range |= inverse.flat.any() & jnp.all((inverse.units > 0) | (rhs == 0))
         return marks.nan_unless(is_sound & (is_in_range | ~is_stationary), result, rhs)
 
@@ -124,21 +125,23 @@ def of_value(group: Group) -> dict[str, Any]:
     return {"value": group.each(of_one)}
 
 
-def has_second_derivatives(group: Group) -> bool:
-    """Return whether JAX can differentiate the gradient, in the parameters and in the inputs."""
+def has_second_derivatives(group: Group, by_reverse: bool) -> bool:
+    """Return whether this mode differentiates the gradient, in the parameters and in the inputs."""
 
-    def of_one(own: Rows) -> Any:
+    def of_one(own: Rows) -> bool:
         local = group.local(own, group.frame(own))
-        grad, pull_back = jax.vjp(local.gradient, local.zero(), group.moving(own)[0])
-        return pull_back(grad)
+        at = local.zero(), group.moving(own)[0]
+        if not by_reverse:
+            return supports_forward_mode(lambda at: local.gradient(*at), at)
+        grad, pull_back = jax.vjp(local.gradient, *at)
+        return bool(pull_back(grad))
 
-    if group.problem.is_elementary:
-        return True
+    found: list[bool] = []
     try:
-        jax.eval_shape(lambda: group.each(of_one))
+        jax.eval_shape(lambda: group.each(lambda own: found.append(of_one(own))))
     except Exception:  # a user's rule may refuse in any way
         return False
-    return True
+    return found[0]
 
 
 def _inverses(group: Group, frames: Frame, is_wanted: Array, may_be_saddle: bool) -> Any:
@@ -171,6 +174,8 @@ def _inverses(group: Group, frames: Frame, is_wanted: Array, may_be_saddle: bool
         return group.each(of_one, frames, inverses, moving.mapped).sum()
 
     inverses = group.each(invert, frames)
+    if not group.problem.is_reversible:
+        return inverses, jax.tree.map(lambda x: jnp.zeros_like(x, bool), moving)
     return inverses, tilts.find(slope, moving, inverses.flat.any())
 
 
@@ -185,10 +190,8 @@ def of_minimiser(group: Group, is_wanted: Array, may_be_saddle: bool) -> dict[st
         _, d_grad = _jvp_in_range(local, lambda x: local.gradient(zero, x), moving, tangents)
         jump = marks.nan_if_moved(SplitInputs(own_tilting, tilting.shared).merge(), tangents)
         d_grad += jnp.where(inverse.flat != 0, jump.astype(zero.dtype), 0)
-        at, moves = (
-            (zero, moving),
-            (_solve_hessian(local, inverse, -d_grad, own.answer.converged), tangents),
-        )
+        d_offset = _solve_hessian(local, inverse, -d_grad, own.answer.converged)
+        at, moves = (zero, moving), (d_offset, tangents)
         _, (d_params, d_aux) = jax.jvp(lambda *at: local.evaluate(*at)[1], at, moves)
         found = {"params": d_params, "aux": d_aux}
         if getattr(own.answer, "covariance", None) is None:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from aim_jax._base.internals import CONFIG, is_eager, is_tracer, plain_type
+from aim_jax._base.internals import CONFIG, is_eager, is_tracer
 from aim_jax._descent.problem import SplitInputs
 
 
@@ -58,19 +58,7 @@ def inside(placement: Placement | None) -> Any:
     return jax.sharding.use_abstract_mesh(placement.inside())
 
 
-def mesh_of(arrays: Sequence[Any]) -> Any:
-    """Return a context that sets the explicit mesh on which any array lies, unless one is set.
-
-    The arrays that are made in it lie on that mesh too, and so can be written into each other.
-    """
-    meshes = (plain_type(x).sharding.mesh for x in arrays if isinstance(x, jax.Array))
-    mesh = next((x for x in meshes if x.explicit_axes), None)
-    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.sharding.use_abstract_mesh(mesh)
-
-
-def _named_sharding(array: Any) -> NamedSharding | None:
+def named_sharding(array: Any) -> NamedSharding | None:
     """Return an array's sharding on a mesh, as far as it can be seen."""
     if not isinstance(array, jax.Array):
         return None
@@ -80,29 +68,11 @@ def _named_sharding(array: Any) -> NamedSharding | None:
 
 def _where_it_lies(array: Any, axis: int) -> Placement | None:
     """Return the placement of an array that is sharded along `axis`, or else None."""
-    sharding = _named_sharding(array)
+    sharding = named_sharding(array)
     names = sharding and (*sharding.spec, *[None] * array.ndim)[axis]
     if sharding is None or names is None:
         return None
     return Placement(sharding.mesh, names if isinstance(names, tuple) else (names,))
-
-
-def reshape_batch(array: Any, shape: tuple[int, ...], rank: int) -> Any:
-    """Return the array in a shape whose first `rank` axes are a batch's.
-
-    However it was sharded, its devices now share the first of those axes that they divide.
-    """
-    sharding = _named_sharding(array)
-    if sharding is None or not any(sharding.spec):
-        return array.reshape(shape)
-    placement = Placement(sharding.mesh, tuple(jax.tree.leaves(tuple(sharding.spec))))
-    axes = [k for k, size in enumerate(shape[:rank]) if size % placement.num_devices() == 0]
-    target = sharding.update(
-        spec=PartitionSpec(*([*[None] * axes[0], placement.axes] if axes else []))
-    )
-    if placement.is_explicit():
-        return lax.reshape(array, shape, out_sharding=target)
-    return jax.device_put(array.reshape(shape), target)
 
 
 def find_placement(devices: Any, arrays: Sequence[Any], axes: Any) -> Placement | None:
@@ -216,52 +186,6 @@ def bring_together(
         for x, at in zip(arrays, locations, strict=True)
     ]
     return moved, destination[0].platform
-
-
-def on_every_device(
-    function: Callable[[list[Any]], Any], arrays: list[Any], axes: Sequence[int | None]
-) -> Any:
-    """Return `function(arrays)`, with each device holding the whole of an explicitly sharded batch.
-
-    `axes` are the arrays' batch axes. The results lead with theirs, and are sharded as before.
-    """
-    found = find_placement(None, arrays, axes)
-    if found is None or not found.is_explicit():
-        return function(arrays)
-
-    def gathered(array: Any, axis: int | None) -> Any:
-        if axis is None or (sharding := _named_sharding(array)) is None:
-            return array
-        spec = [None if k == axis else names for k, names in enumerate(sharding.spec)]
-        return jax.sharding.reshard(array, sharding.update(spec=PartitionSpec(*spec)))
-
-    return found.place(function(list(map(gathered, arrays, axes))), found.axes)
-
-
-def mappable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `function` in a form that `jax.vmap` can map over an explicitly sharded axis.
-
-    JAX cannot do that to a loop that starts from constants.
-    """
-
-    def run(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        if not any(jax.typeof(x).sharding.mesh.explicit_axes for x in leaves):
-            return function(*arguments)
-
-        def of_leaves(leaves: list[Any]) -> Any:
-            return function(*jax.tree.unflatten(structure, leaves))
-
-        def rule(_: int, are_mapped: list[Any], leaves: list[Any]) -> tuple[Any, Any]:
-            axes = [0 if is_mapped else None for is_mapped in are_mapped[0]]
-            found = on_every_device(mappable(jax.vmap(of_leaves, (axes,))), leaves, axes)
-            return found, jax.tree.map(lambda _: True, found)
-
-        wrapped = jax.custom_batching.custom_vmap(of_leaves)
-        wrapped.def_vmap(rule)
-        return wrapped(leaves)
-
-    return run
 
 
 def on_each_device(

@@ -57,6 +57,13 @@ def _marked(group: Group, is_usable: Array, found: _Fields) -> _Fields:
     return group.each(of_one, is_usable, found)
 
 
+def _unknown(whole: Group, solution: Any) -> _Fields:
+    """Return NaN tangents for the fields that move with the minimiser."""
+    names = {"params", "aux", "covariance", "stderr"}.intersection(solution._fields)
+    zeros = jax.tree.map(jnp.zeros_like, inexact({x: getattr(solution, x) for x in names}))
+    return _marked(whole, jnp.zeros_like(solution.converged), zeros)
+
+
 def _tangents(
     problem: Problem,
     plan: Plan,
@@ -85,13 +92,11 @@ def _tangents(
         return by_target(lanes, functools.partial(_in_lanes, of_rows, whole.rows))
 
     of_value = over_groups(tangents.of_value)
-    if not tangents.has_second_derivatives(whole):
-        moved = {x: getattr(solution, x, None) for x in ("params", "aux", "covariance", "stderr")}
-        zeros = jax.tree.map(
-            jnp.zeros_like, inexact({k: x for k, x in moved.items() if x is not None})
-        )
-        return _marked(whole, is_usable, of_value) | _marked(
-            whole, jnp.zeros_like(is_usable), zeros
+    if not (problem.is_elementary or tangents.has_second_derivatives(whole, by_reverse=True)):
+        if not tangents.has_second_derivatives(whole, by_reverse=False):
+            return _marked(whole, is_usable, of_value) | _unknown(whole, solution)
+        whole = dataclasses.replace(
+            whole, problem=dataclasses.replace(problem, is_reversible=False)
         )
     standing = {"is_wanted": is_usable.any(), "may_be_saddle": plan.may_end_at_saddle()}
     of_minimiser = over_groups(functools.partial(tangents.of_minimiser, **standing))
@@ -119,7 +124,7 @@ def differentiable(
             return solution, zeros
         found = _tangents(problem, plan, lanes, solution, primals[0], moves)
         found["aux"] = jax.tree.map(
-            lambda zero, dx: zero if dx is None else dx, zeros.aux, found.get("aux")
+            lambda zero, dx: zero if dx is None else dx, zeros.aux, found["aux"]
         )
         return solution, zeros._replace(**found)
 

@@ -11,7 +11,7 @@ from jax import lax
 
 from aim_jax._base import precision, trees
 from aim_jax._descent.problem import SplitInputs
-from aim_jax._run import devices, implicit, limits, schedule
+from aim_jax._run import devices, implicit, limits, meshes, schedule
 from aim_jax._run.history import Recorder
 from aim_jax._run.mapping import Mapping
 from aim_jax._run.plan import split_inputs
@@ -88,7 +88,7 @@ def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -
         return devices.by_target(schedules, on)
 
     def solve_own(rows: list[Any], common: tuple[list[Any], list[Any]]) -> tuple[Any, None]:
-        solve = implicit.differentiable(solver.problem, plan, devices.mappable(run), lanes)
+        solve = implicit.differentiable(solver.problem, plan, meshes.mappable(run), lanes)
         return solve(SplitInputs(rows, common[0]), common[1]), None
 
     rows, shared = devices.spread(inputs, placement) if placement else inputs

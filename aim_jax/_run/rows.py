@@ -11,7 +11,7 @@ import numpy as np
 from aim_jax._base import internals, precision, trees
 from aim_jax._base.leaves import native, type_of
 from aim_jax._descent.problem import SplitInputs
-from aim_jax._run import devices
+from aim_jax._run import devices, meshes
 from aim_jax._run.block import Block, over_blocks
 from aim_jax._run.feed import Cuts
 from aim_jax._run.schedule import ACCELERATOR_LANES, CHUNK_BYTES, CHUNK_ROWS, SMALL_BATCH
@@ -91,7 +91,7 @@ def reshaped(tree: Any, rank: int, lead: Sequence[int]) -> Any:
             return x
         shape = (*lead, *x.shape[rank:])
         if not (isinstance(x, jax.Array) and devices.fits_numpy(x)):
-            return devices.reshape_batch(x, shape, len(lead))
+            return meshes.reshape_batch(x, shape, len(lead))
         if x.shape == shape:
             return x
         with internals.own_transfers():

@@ -235,6 +235,15 @@ def test_the_value_needs_no_second_derivative(differentiate):
 
 
 @pytest.mark.slow
+def test_through_an_objective_with_forward_mode_alone():
+    def fun(x, a):
+        twice = jax.lax.while_loop(lambda y: y[0] < 1, lambda y: (1, 2 * y[1]), (0, a * x))[1]
+        return jnp.exp(x) - twice
+
+    assert_close(jax.jacfwd(lambda a: solve(fun, 0.0, (a,), gtol=1e-10).params)(4.0), 0.25)
+
+
+@pytest.mark.slow
 def test_the_value_of_a_batch_whose_hessians_are_nan():
     def total(a):
         fun = lambda x, own: a * own * (abs(x[0]) ** 1.5 + 1) + (x[1] - a) ** 2
