@@ -57,7 +57,7 @@ class _Trials(NamedTuple):
     updates: Tree
     trial: Point
     step_size: Array
-    num_evals: Array
+    num_trials: Array  # a suspect one is made again after the check, and counts once
     wants_check: Array  # whether the next evaluation is of the start
     is_checked: Array
 
@@ -125,7 +125,7 @@ def _search(
         return trees.where(is_stale & is_inside, again, (now.start, now.decision))
 
     def try_next(now: _Trials) -> _Trials:
-        search, count, is_check = now.decision.search, now.num_evals + 1, now.wants_check
+        search, is_check = now.decision.search, now.wants_check
         step = trees.where(is_check, no_step, step_of(search.step_size))
         # Evaluate exactly where `optax.apply_updates` will land.
         landed = trees.round_like(trees.add_scaled(params, 1, step), params)
@@ -136,6 +136,7 @@ def _search(
         decision = trees.where(is_suspect, now.decision, decision)
         start, decision = trees.branch(is_check, lambda: checked(now, trial), (now.start, decision))
         is_checked = now.is_checked | is_check
+        count = jnp.where(is_check | is_suspect, now.num_trials, now.num_trials + 1)
         is_hard = decision.failed | (~decision.accepted & (count >= TRIALS_BEFORE_CHECK))
         wants_check = (is_suspect | is_hard) & ~is_checked
         return _Trials(
@@ -203,7 +204,7 @@ def take_step(
             point=layout.split(last.trial.params),
             next_step_size=last.decision.search.step_size,
             peak_value=peak_value,
-            num_linesearch_steps=last.num_evals,
+            num_linesearch_steps=last.num_trials,
         )
         is_new = last.start.is_new & last.decision.accepted
         return layout.split(last.updates), new, layout.split(last.start.grad), is_new

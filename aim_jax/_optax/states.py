@@ -22,7 +22,7 @@ class ScaleByAimLinesearchState(NamedTuple):
     point: Tree  # the parameters after the update
     next_step_size: Array
     peak_value: Array
-    num_linesearch_steps: Array  # evaluations in the last search
+    num_linesearch_steps: Array  # trials in the last search
 
 
 class ScaleByMomentsState(NamedTuple):

@@ -61,7 +61,7 @@ def scale_by_aim_linesearch(
             `optax.scale_by_lbfgs`.
         eta: the largest ratio accepted, in (0, 1).
         acceptance: "relaxed" is Algorithm 1's ratio, "plain" the paper's stricter one.
-        max_trials: the most evaluations in one search.
+        max_trials: the most trials in one search.
 
     Example:
         >>> import aim_jax, jax, jax.numpy as jnp, optax
@@ -105,7 +105,7 @@ def aim(
             term out of `value`, `grad` and `value_fn`.
         eta: the largest ratio r that the line search accepts, in (0, 1).
         acceptance: "relaxed" is Algorithm 1's ratio, and "plain" is the paper's stricter one.
-        max_trials: the most evaluations in one search.
+        max_trials: the most trials in one search.
 
     Example:
         >>> import aim_jax, jax, jax.numpy as jnp, optax
