@@ -142,7 +142,7 @@ def test_a_held_out_loss_after_softmax_regression(loader, decay, first_decayed):
 
 
 @pytest.mark.slow
-def test_many_unknowns_at_any_condition_number_that_float32_can_hold(x64_off):
+def test_many_unknowns_that_are_ill_conditioned(x64_off):
     basis = np.linalg.qr(noise((300, 300)))[0]
 
     @jax.jit
