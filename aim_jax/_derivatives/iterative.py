@@ -15,6 +15,7 @@ from aim_jax._derivatives.inverse import ROUNDING_ULPS, Measured, Standing
 
 NEWTON_RTOL = 1 / 16  # the Newton step need only remove most of the gradient
 PATIENCE = 3  # a solve that has come close may take this many times as long to come closer
+SPARE = 100  # further products, for a few small curvatures that show only after the rest
 NEGLIGIBLE = 0.01  # a random vector has less than this along a given direction once in 125 times
 
 
@@ -57,7 +58,7 @@ def _best_iterate(product: Product, rhs: Array, budget: Array, eps: float) -> _I
         )
         lowest, curvature = _lower(now, now.direction / length, share)
         count, is_close = now.num_products + 1, (square < now.least_square) & (square <= eps)
-        limit = jnp.where(is_close, jnp.minimum(PATIENCE * count, budget), now.limit)
+        limit = jnp.where(is_close, jnp.minimum(PATIENCE * count + SPARE, budget), now.limit)
         following = residual + square / now.square * now.direction
         found = best, least, lowest, curvature
         return _Iterate(solution, residual, following, square, *found, count, limit * is_curved)
@@ -136,7 +137,7 @@ def invert(measured: Measured, like: Array, standing: Standing, eps: float) -> I
     units = balance(product, like).units
     here = _in_units(units, product)
     # Exact arithmetic would need n products; rounding calls for more.
-    budget = jnp.where(standing.is_wanted, jnp.int32(min(100 + 20 * len(like), 2**29)), 0)
+    budget = jnp.where(standing.is_wanted, jnp.int32(min(SPARE + 20 * len(like), 2**29)), 0)
     tests = jnp.where(standing.is_stationary, budget, 0)
     newton = conjugate_gradients(here, -units * grad, inverse.damping(eps), NEWTON_RTOL, tests)
     error = inverse.own_error(units * newton.solution, standing, eps)

@@ -157,3 +157,16 @@ def test_many_unknowns_that_are_ill_conditioned(x64_off):
         assert_close(
             slopes(matrix, noise(300, 1)), wanted, atol=1e-6 * condition * abs(wanted).max()
         )
+
+
+@pytest.mark.slow
+def test_a_few_small_curvatures_among_many_unknowns_are_not_lost():
+    basis = np.linalg.qr(noise((150, 150)))[0]
+    matrix = basis * np.r_[np.geomspace(1e-11, 1e-9, 6), np.ones(144)] @ basis.T
+    centre = noise(150, 1)
+
+    def minimiser(a):
+        misfit = lambda x: (x - a * centre) @ matrix @ (x - a * centre)
+        return solve(misfit, centre, gtol=1e-9).params
+
+    assert_close(jax.jit(jax.jacfwd(minimiser))(1.0), centre, atol=1e-3)
