@@ -186,6 +186,10 @@ def every(flags: Tree) -> Array:
     return functools.reduce(operator.and_, parts, jnp.asarray(True))
 
 
+def are_equal(left: Tree, right: Tree) -> Array:
+    return every(jax.tree.map(jnp.equal, left, right))
+
+
 def varying_axes(tree: Tree) -> set[Any]:
     """The axes of an enclosing `shard_map` along which any leaf differs."""
     return {axis for x in jax.tree.leaves(tree) for axis in internals.varying_axes(jax.typeof(x))}

@@ -30,5 +30,5 @@ def widened(box: Feasible, inset: Tree, trial: Point, first_sizes: Tree) -> tupl
 
     new = jax.tree.map(wider, inset, trial.params, first_sizes)
     has_nan = ~trees.every(jax.tree.map(lambda x: x == x, trial.smooth_grad))
-    can_widen = ~box.is_within(trial.params) & ~trees.every(jax.tree.map(jnp.equal, new, inset))
+    can_widen = ~box.is_within(trial.params) & ~trees.are_equal(new, inset)
     return new, has_nan & jnp.isfinite(trial.value) & can_widen

@@ -18,9 +18,8 @@ from aim_jax._base.trees import Tree
 from aim_jax._step.feasible import Feasible, feasible_set
 from aim_jax._step.trial import Point
 
-LEAST_LIKENESS = (
-    0.7  # by difflib's measure, "tmep" is 0.75 like "temp", and "loss_scale" 0.67 "scale"
-)
+# By difflib's measure, "tmep" is 0.75 like "temp", and "loss_scale" is 0.67 like "scale".
+LEAST_LIKENESS = 0.7
 
 
 class Constraints(NamedTuple):

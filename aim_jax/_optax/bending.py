@@ -27,10 +27,6 @@ from aim_jax._step.trial import Point, grad_change
 from aim_jax.inertia import Term, Trajectory
 
 
-def _are_equal(left: Tree, right: Tree) -> Array:
-    return trees.every(jax.tree.map(jnp.equal, left, right))
-
-
 def _without_failures(memory: Memory, is_new: Array) -> Memory:
     """Return the memory for a loss that `is_new`.
 
@@ -130,7 +126,7 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
             return Hessian(gradient, params, not_held(grad), forward_mode)
 
         started = state.count > 0
-        moved = started & ~_are_equal(params, before.params)
+        moved = started & ~trees.are_equal(params, before.params)
         zeros, change = trees.zeros(params), None
         step = trees.where(moved, keep_free(trees.sub(params, before.params)), zeros)
         if term.uses_grad_change:
@@ -142,7 +138,7 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
         failed = started & ~moved
         if term.uses_grad_change:
             # Only a new loss gives another gradient at the same point.
-            is_new = trees.branch(failed, lambda: ~_are_equal(grad, before.grad), failed)
+            is_new = trees.branch(failed, lambda: ~trees.are_equal(grad, before.grad), failed)
             failed, memory = failed & ~is_new, _without_failures(memory, is_new)
         direction, memory, _ = next_direction(term, memory, trajectory, vector, moved, failed)
         memory = memory._replace(term=term.map_vectors(layout.split, memory.term))

@@ -95,7 +95,7 @@ def _search(
     magnitude = jnp.where(is_sound, abs(start.value).astype(state.value.dtype), 0)
     peak_value = jnp.maximum(state.peak_value, magnitude)
     if feasible is not None:
-        is_inside = trees.every(jax.tree.map(jnp.equal, feasible.clip(params), params))
+        is_inside = trees.are_equal(feasible.clip(params), params)
         is_sound = (is_sound | ~is_inside) & feasible.is_valid()
         peak_value = jnp.where(is_inside, peak_value, state.peak_value)
 

@@ -178,7 +178,7 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
             value, grad = jax.value_and_grad(value_fn)(params, *args, **kwargs)
             return value.astype(cached.value.dtype), grad
 
-        is_same = trees.every(jax.tree.map(jnp.equal, params, cached.point))
+        is_same = trees.are_equal(params, cached.point)
         is_fresh = is_same & jnp.isfinite(cached.value)
         return lax.cond(is_fresh, lambda: (cached.value, cached.grad), recompute)
 

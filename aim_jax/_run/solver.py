@@ -46,7 +46,8 @@ def _problem(trace: Trace, plan: Plan, method: Method, cost: jaxprs.Cost) -> Pro
         lane_bytes *= squares.num_columns(num_reals(types[:count]), trace.outputs[0][0].size)
     like = plan.structure.unflatten(types[:count])
     layout = Layout(like, plan.form.has_errors()) if method.term.ignores_leaves() else Layout()
-    orders = (1, 2) if trace.is_elementary() else () if is_reversible else (1,)
+    is_elementary = trace.is_elementary()
+    orders = (1, 2) if is_elementary else () if is_reversible else (1,)
     return Problem(
         trace if is_reversible else forward.by_forward_mode(trace),
         plan.structure,
@@ -57,7 +58,7 @@ def _problem(trace: Trace, plan: Plan, method: Method, cost: jaxprs.Cost) -> Pro
         layout=layout,
         pinned=trace.pinned,
         is_reversible=is_reversible,
-        is_elementary=trace.is_elementary(),
+        is_elementary=is_elementary,
     )
 
 
