@@ -59,7 +59,10 @@ def measure(site: Site) -> tuple[Newton, Axes]:
     )
 
     stepped = jnp.where(is_stepped[:, None], axes.rows, 0)
-    step, inverse = -combine_rows(axes.slopes, stepped), outer_sum(stepped)
+    step = -combine_rows(axes.slopes, stepped)
+    # With no samples, a soft axis may be a symmetry, and the term would magnify its noise.
+    is_doubtful = is_soft & (site.noise.num_evals == 0)
+    inverse = outer_sum(jnp.where(is_doubtful[:, None], 0, stepped))
     is_concave = (basis.curvatures < 0) & ~is_soft & is_free
     is_first = is_concave & (jnp.arange(len(slopes)) == jnp.argmax(is_concave))
     concave = combine_rows(is_first * jnp.where(slopes > 0, -1, 1), basis.directions)

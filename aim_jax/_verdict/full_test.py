@@ -25,7 +25,9 @@ from aim_jax._verdict.model import Model, Site
 from aim_jax._verdict.progress import LENIENT_AFTER, MAX_WITHOUT_PROGRESS
 
 
-def _measure_model(objective: Objective, state: State, is_lenient: Array, count: Array) -> Model:
+def _measure_model(
+    objective: Objective, state: State, is_lenient: Array, is_sampled: Array
+) -> Model:
     """Measure the noise and the curvature at the current point."""
     here, scales, edges, gaps = state.point, scales_at(state), None, None
     sizes, eps = scales.sizes, rounding.value_epsilon(here)
@@ -36,7 +38,7 @@ def _measure_model(objective: Objective, state: State, is_lenient: Array, count:
         gaps = down, up
     product = objective.finite_products(here.params, sizes, scales.lasting_sizes())
     grad = sizes * flatten(here.grad)
-    found = noise.measure(objective, here, scales, count)
+    found = noise.measure(objective, here, scales, is_sampled)
     site = Site(product, grad, found, scales, edges, gaps, eps)
     is_small = len(grad) <= SWEEP_LIMIT
     newton, axes = dense.measure(site) if is_small else iterative.measure(site, is_lenient)
@@ -76,8 +78,7 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     is_falling = (state.point.value < (1 - progress.VANISHING) * best) & (best < jnp.inf)
     is_falling &= (state.stopping.tests_without_progress == 0) & (objective.squares is not None)
     is_sampled = ~is_falling & flatten(state.point.params).any()
-    num_samples = noise.NUM_SAMPLES * is_sampled.astype(jnp.int32)
-    model = _measure_model(objective, state, is_lenient, num_samples)
+    model = _measure_model(objective, state, is_lenient, is_sampled)
     model = model._replace(
         newton=model.newton._replace(is_finished=model.newton.is_finished & ~is_falling)
     )
@@ -104,7 +105,7 @@ def examine(method: Method, objective: Objective, state: State) -> State:
     best = jnp.where(is_new, point.value.astype(model.noise.dtype), stopping.best_value)
     count = jnp.where(is_new, 0, stopping.tests_without_progress)
     # The test's own evaluations are no sign that the descent is futile.
-    spent, last = num_samples + found.num_evals, stopping.checkpoint
+    spent, last = model.site.noise.num_evals + found.num_evals, stopping.checkpoint
     stopping = stopping._replace(checkpoint=last._replace(num_evals=last.num_evals + spent))
     stopping = stopping._replace(tests_without_progress=count, best_value=best, is_newton=is_newton)
     num_steps = state.num_steps + moves.astype(jnp.int32)

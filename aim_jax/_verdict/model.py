@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from aim_jax._base import trees
 from aim_jax._base.curvature import Edges, Product, combine_rows
 from aim_jax._base.products import matvec
 from aim_jax._verdict.measures import Scales
@@ -71,6 +72,17 @@ class Axes(NamedTuple):
         """Return the norm of these slopes beyond their noise, over the axes that have a slope."""
         beyond = jnp.maximum(abs(slopes) - self.slope_noise, 0)
         return jnp.sqrt(jnp.sum(jnp.where(self.slopes == 0, 0, beyond) ** 2))
+
+    def are_spent(self, unseen: Array) -> Array:
+        """Check that conjugate gradients can do no more, and leave a gain below `unseen`.
+
+        They stop at the noise of all the slopes together, so a quiet one never reaches its own.
+        """
+        if self.units is None:
+            return jnp.asarray(False)
+        rank = len(self.rows)
+        is_quiet = trees.norm(self.slopes[rank:]) <= trees.norm(self.slope_noise[rank:])
+        return is_quiet & ~self.slopes[:rank].any() & (self.excess(self.slopes) ** 2 <= unseen)
 
     def move(self, distances: Array) -> Array:
         """Return the move that goes these distances along the axes."""

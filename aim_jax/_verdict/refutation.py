@@ -3,7 +3,7 @@
 The claim stands if all of these hold:
 
 1. The Newton step is known, and predicts no more decrease than the value's noise.
-2. The step has converged (`_has_converged`), or after tests without progress, the value has.
+2. The step has converged (`_has_converged`), or the value has and the steps gain no more.
 3. Along each axis, a probe confirms the curvature (`survey`), or a scan finds no lower value
    (`escape`). Neither does a scan off a saddle or a plateau.
 4. Rounding cannot have hidden a fall from the probes and the scans (`blind_spots`).
@@ -73,6 +73,7 @@ def try_to_refute(
     may_claim = is_negligible & (stretch == 0) & newton.is_finished
     is_short = jnp.all(abs(step) <= scales.epsilons**0.25 * scales.lasting_sizes())
     is_lenient = state.stopping.tests_without_progress >= progress.LENIENT_AFTER
+    is_spent = model.axes.are_spent(model.site.eps * abs(here.value).astype(step.dtype))
     # At an inflection point, the slope may be all rounding, so that the steps never settle. The
     # last test before giving up therefore looks beyond the point too.
     is_last = (stopping.tests_without_progress >= progress.MAX_WITHOUT_PROGRESS) & ~is_running_off
@@ -83,7 +84,7 @@ def try_to_refute(
         line = measure(start, there, jnp.ones_like(drift), "relaxed")
         has_not_risen = line.is_finite & (line.drop >= -model.noise)
         is_lower = progress.is_lowest_yet(state, there, stopping, model)
-        is_level = is_lenient & ~is_lower
+        is_level = (is_lenient | is_spent) & ~is_lower
         is_settled = may_claim & (_has_converged(model, here, drift) & has_not_risen | is_level)
         is_safe = is_negligible & ((drift <= MAX_MISS) | is_lower | ~(line.ratio > OVERSHOOT))
         is_better = has_not_risen & ((stretch > 0) | is_safe | lands_on_zero & (line.drop > 0))
