@@ -31,6 +31,7 @@ MARGIN = 3  # the worst of so few samples may be well below the worst that round
 # as a symmetry, that may add up to this many times what the far samples show.
 BIAS = 8
 LEAST_STRETCH = 4  # far samples that are no further than this would show nothing new
+MOST_STRETCH = 256  # this is enough for a sum that loses three digits, in any dtype
 MOST_COST = 4  # a far sample that costs this many times what was planned has met a kink or a wall
 GOLDEN_ANGLE = 2.39996  # its multiples spread evenly around the circle, and never repeat
 
@@ -87,12 +88,11 @@ def measure(objective: Objective, here: Point, scales: Scales, is_wanted: Array)
     box, grad = objective.feasible, flatten(here.smooth_gradient())
     own = rounding.VALUE_ULPS * rounding.value_epsilon(here) * abs(here.value).astype(grad.dtype)
     num_samples = NUM_NEAR + 2 * NUM_PAIRS
+    # Any further, a pair would show third derivatives as well.
+    furthest = min(trees.epsilon(here.params) ** (-1 / 3), MOST_STRETCH)
 
     def stretch(now: _Samples) -> Array:
-        # Any further, a pair would show third derivatives as well.
-        return jnp.minimum(
-            jnp.sqrt(own / now.costs[:NUM_NEAR].max()), trees.epsilon(here.params) ** (-1 / 3)
-        )
+        return jnp.minimum(jnp.sqrt(own / now.costs[:NUM_NEAR].max()), furthest)
 
     def sample(now: _Samples) -> _Samples:
         count, is_far = now.number, now.number >= NUM_NEAR
