@@ -48,12 +48,13 @@ def _check_share(name: str, share: Any) -> None:
 
 
 def scale_by_moments(
-    b1: ArrayLike = 0.8, b2: ArrayLike = 0.998
+    b1: ArrayLike = 0.8, b2: ArrayLike = 0.99
 ) -> optax.GradientTransformationExtraArgs:
     """Adam's direction, with no epsilon and no square to underflow, in at least float32.
 
     Args:
-        b1, b2: the decay of the gradients' mean, and of their mean square.
+        b1, b2: the decay of the gradients' mean, and of their mean square. A short memory of the
+            square keeps the steps long while the gradient fades, as when a network fits its data.
 
     Example:
         >>> import aim_jax, jax.numpy as jnp
@@ -153,7 +154,7 @@ def scale_by_curvature(period: int = 16) -> optax.GradientTransformationExtraArg
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def pull_to_average(weight: ArrayLike = 0.8) -> optax.GradientTransformationExtraArgs:
+def pull_to_average(weight: ArrayLike = 0.85) -> optax.GradientTransformationExtraArgs:
     """Keep the parameters between the plain iterate and its running average.
 
     That quiets the batches' noise as a decaying rate would, with no need to know when training
@@ -166,7 +167,7 @@ def pull_to_average(weight: ArrayLike = 0.8) -> optax.GradientTransformationExtr
         >>> import aim_jax, jax.numpy as jnp
         >>> link, step = aim_jax.pull_to_average(), jnp.ones(1)
         >>> print(link.update(step, link.init(step))[0].round(2))
-        [0.93]
+        [0.92]
     """
     _check_share("weight", weight)
 
@@ -190,7 +191,7 @@ def pull_to_average(weight: ArrayLike = 0.8) -> optax.GradientTransformationExtr
 def aim_minibatch() -> optax.GradientTransformationExtraArgs:
     """An optimizer for minibatches that needs no learning rate.
 
-    It chains `scale_by_moments(b2=0.99)`, `scale_by_curvature()`, `pull_to_average(0.85)` and
+    It chains `scale_by_moments()`, `scale_by_curvature()`, `pull_to_average()` and
     `optax.scale(-1)`. It minimises one loss, and is not for games such as a GAN.
 
     `update` takes what that of `aim` does, with the batch as keywords for `value_fn`.
@@ -211,6 +212,4 @@ def aim_minibatch() -> optax.GradientTransformationExtraArgs:
         >>> print(f"{centre:.1f}")
         3.0
     """
-    # A short memory keeps the steps long while the gradient fades, as when a network fits its data.
-    moments = scale_by_moments(b2=0.99)
-    return optax.chain(moments, scale_by_curvature(), pull_to_average(0.85), optax.scale(-1))
+    return optax.chain(scale_by_moments(), scale_by_curvature(), pull_to_average(), optax.scale(-1))

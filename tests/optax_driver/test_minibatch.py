@@ -75,13 +75,13 @@ def test_the_links_follow_their_equations():
     def outputs(link):
         return jax.lax.scan(lambda s, g: link.update(g, s)[::-1], link.init(x[:4]), X[:30, 0])[1]
 
-    adam = optax.scale_by_adam(0.8, 0.998, eps=0)
+    adam = optax.scale_by_adam(0.8, 0.99, eps=0)
     assert_close(outputs(aim_jax.scale_by_moments()), outputs(adam), atol=1e-4)
     plain, average = np.cumsum(X[:30, 0], 0), 0
     for count, point in enumerate(plain, 1):
         average += 10 / (count + 10) * (point - average)
     assert_close(
-        outputs(aim_jax.pull_to_average()).sum(0), 0.2 * plain[-1] + 0.8 * average, atol=1e-5
+        outputs(aim_jax.pull_to_average()).sum(0), 0.15 * plain[-1] + 0.85 * average, atol=1e-5
     )
 
 

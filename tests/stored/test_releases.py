@@ -43,8 +43,9 @@ def test_opens_whole_and_continues(version, tmp_path):
         run = stored["runs"]["minibatch"]
         after = runs.five_steps(optimizers["minibatch"], run)
         assert runs.valley(after["params"]) < runs.valley(run["params"])
-        # Version 3's `aim_minibatch` was its links at their defaults.
-        links = aim_jax.scale_by_moments(), aim_jax.scale_by_curvature(), aim_jax.pull_to_average()
+        # The stored run was made with these constants.
+        moments, average = aim_jax.scale_by_moments(b2=0.998), aim_jax.pull_to_average(0.8)
+        links = moments, aim_jax.scale_by_curvature(), average
         optimizers["minibatch"] = optax.chain(*links, optax.scale(-1))
 
     with np.load(version / "five_steps_later.npz") as later:
