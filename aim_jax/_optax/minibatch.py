@@ -166,8 +166,8 @@ def pull_to_average(weight: ArrayLike = 0.85) -> optax.GradientTransformationExt
     Example:
         >>> import aim_jax, jax.numpy as jnp
         >>> link, step = aim_jax.pull_to_average(), jnp.ones(1)
-        >>> print(link.update(step, link.init(step))[0].round(2))
-        [0.92]
+        >>> print(f"{link.update(step, link.init(step))[0][0]:.2f}")
+        0.92
     """
     _check_share("weight", weight)
 

@@ -1,12 +1,8 @@
 """Reading LIBSVM files as people really save them."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
+import json
 import os
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,56 +13,38 @@ from aim_jax._base.checks import check_choice, check_count, import_extra
 
 MAX_FEATURES = 2**25  # a solve keeps some 30 vectors of this length: 8 GiB in float64
 MAX_BYTES = 2**31  # the most text, after decompression
-BLOCK_BYTES = 2**16  # parsed at a time, so that only the result takes much memory
+BLOCK_BYTES = (
+    2**16
+)  # about this much is parsed at a time, so that only the result takes much memory
 
-_OPENERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_ENCODINGS = {  # UTF-32 first: its mark begins with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _TOO_LARGE = f"it is above the limit of {MAX_BYTES // 2**30} GiB of text; take fewer rows"
 _TOO_WIDE = f"a feature index is above the limit of {MAX_FEATURES:,}; renumber the features"
 
 
-def _blocks(raw: Any) -> Iterator[list[str]]:
-    """The lines of a seekable file, a block at a time."""
-    raw.seek(0)
-    magic = raw.read(8)
-    raw.seek(0)
-    if magic.startswith(b"PK\x03\x04"):
-        raise ValueError("it is a zip archive or a spreadsheet; extract the LIBSVM text first")
-    file = next((opener(raw) for mark, opener in _OPENERS.items() if magic.startswith(mark)), raw)
-    try:
-        head = file.read(4)
-        file.seek(0)
-        encoding = next(
-            (name for mark, name in _ENCODINGS.items() if head.startswith(mark)), "utf-8"
-        )
-        if encoding == "utf-8" and b"\0" in head[:2]:  # UTF-16 without a mark
-            encoding = "utf-16-be" if head[0] == 0 else "utf-16-le"
-        decoder = io.IncrementalNewlineDecoder(
-            codecs.getincrementaldecoder(encoding)("replace"), True
-        )
-        pending: list[str] = []
-        while data := file.read(BLOCK_BYTES):
-            if file.tell() > MAX_BYTES:
-                raise ValueError(_TOO_LARGE)
-            *lines, rest = decoder.decode(data).split("\n")
-            if lines:
-                yield ["".join([*pending, lines[0]]), *lines[1:]]
-                pending = []
-            pending.append(rest)
-        yield "".join([*pending, decoder.decode(b"", True)]).split("\n")
-    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-        if file is raw:
-            raise
-        raise ValueError(f"the compressed data is damaged or cut short ({error})") from None
+def _text(reopen: Callable[[], Any]) -> Iterator[str]:
+    """Yield a file's text, in blocks of whole lines."""
+    xopen = import_extra("xopen", "data", "load_libsvm").xopen
+    with reopen() as raw:
+        try:
+            with xopen(raw, "rb", threads=0) as file:
+                # A LIBSVM file begins with ASCII, as JSON does, so JSON's rule finds its encoding.
+                text = io.TextIOWrapper(file, json.detect_encoding(file.peek(4)), "replace")
+                while block := text.read(BLOCK_BYTES):
+                    yield block + text.readline(MAX_BYTES)
+        except Exception as error:  # each decompressor has its own kind
+            raise ValueError(f"the data is damaged or cut short ({error})") from None
+
+
+def _blocks(reopen: Callable[[], Any]) -> Iterator[list[str]]:
+    """Yield a file's lines, a block at a time."""
+    size = 0
+    for block in _text(reopen):
+        if not size and block.startswith("PK\x03\x04"):
+            raise ValueError("it is a zip archive or a spreadsheet; extract the LIBSVM text first")
+        size += len(block)
+        if size > MAX_BYTES:
+            raise ValueError(_TOO_LARGE)
+        yield block.removesuffix("\n").split("\n")
 
 
 def _parse(lines: list[str], lowest: int) -> tuple[Any, np.ndarray]:
@@ -105,16 +83,16 @@ def _parse_or_locate(lines: list[str], lowest: int, num_before: int) -> tuple[An
         raise
 
 
-def _read(raw: Any, lowest: int) -> tuple[np.ndarray, ...]:
+def _read(reopen: Callable[[], Any], lowest: int) -> tuple[np.ndarray, ...]:
     """Return the values, indices, row ends and labels. A first pass sizes them, to avoid copies."""
     most_rows = most_entries = 0
-    for lines in _blocks(raw):
+    for lines in _blocks(reopen):
         most_rows += len(lines) - lines.count("")
         most_entries += "".join(lines).count(":")
     values, indices = np.empty(most_entries), np.empty(most_entries, np.int32)
     ends, labels = np.zeros(most_rows + 1, np.int32), np.empty(most_rows)
     num_lines = row = entry = 0
-    for lines in _blocks(raw):
+    for lines in _blocks(reopen):
         block, own = _parse_or_locate(lines, lowest, num_lines)
         values[entry : entry + block.nnz] = block.data
         indices[entry : entry + block.nnz] = block.indices
@@ -129,9 +107,14 @@ def _load(path: Path, n_features: int | None, zero_based: bool | str) -> tuple[A
 
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(_TOO_LARGE)
-    with path.open("rb") as file:
-        raw = file if file.seekable() else io.BytesIO(file.read())
-        values, indices, ends, labels = _read(raw, 0 if zero_based else 1)
+    piped = None if path.is_file() else path.read_bytes()  # a pipe can be read only once
+
+    def reopen() -> Any:
+        # Given no name, xopen goes by the content. Browsers unpack a file and leave it named .gz.
+        source = io.FileIO(os.open(path, os.O_RDONLY)) if piped is None else io.BytesIO(piped)
+        return io.BufferedReader(source)
+
+    values, indices, ends, labels = _read(reopen, 0 if zero_based else 1)
     classes = np.unique(labels)
     if len(classes) == 0:
         raise ValueError("the file is empty: it has no examples")

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -49,6 +50,7 @@ FAULTS = {
     "line 1: a feature index is above the limit": b"1 2000000000:1\n-1 1:1\n",
     "no line has any": b"1\n-1\n",
     "cut short": gzip.compress(CLEAN.encode())[:-9],
+    "damaged": gzip.compress(CLEAN.encode())[:10] + bytes(range(255, 200, -1)),
     "zip archive": b"PK\x03\x04rest",
 }
 
@@ -59,6 +61,17 @@ def test_saved_variants_read_as_the_clean_file(name, tmp_path):
     features, labels = load_libsvm(tmp_path / "data")
     np.testing.assert_array_equal(features.toarray(), FEATURES)
     np.testing.assert_array_equal(labels, [1, -1, -1, 1])
+
+
+@pytest.mark.parametrize("name", ["clean", "xz"])
+def test_a_misleading_name_and_a_pipe_make_no_difference(name, tmp_path):
+    (tmp_path / "data.gz").write_bytes(VARIANTS[name])
+    outlet, inlet = os.pipe()
+    with open(inlet, "wb") as pipe:
+        pipe.write(VARIANTS[name])
+    for path in (tmp_path / "data.gz", f"/dev/fd/{outlet}"):
+        np.testing.assert_array_equal(load_libsvm(path)[0].toarray(), FEATURES)
+    os.close(outlet)
 
 
 @pytest.mark.parametrize("message", FAULTS)
