@@ -1,1 +1,1 @@
-"""A batch on a GPU or TPU, beside Optimistix: timed on a device, or estimated with none."""
+"""A batch on a GPU or TPU, beside Optimistix: timed on a device, or estimated for an A100."""

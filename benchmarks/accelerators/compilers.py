@@ -1,4 +1,4 @@
-"""Compiling for an A100 or a TPU v5e that is not there."""
+"""Compiling for an A100 that is not there."""
 
 import importlib.util
 import time
@@ -9,10 +9,6 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from benchmarks.accelerators import isolation
-
-# Each target, with the package that holds its compiler.
-TARGETS = {"A100": "jax_cuda13_plugin", "TPU v5e": "libtpu"}
 # NVIDIA's figures for the A100-SXM4-80GB, under the names of XLA's `GpuDeviceInfoProto`.
 A100 = {
     "core_count": 108,
@@ -42,22 +38,16 @@ class Compiled(NamedTuple):
     scratch_bytes: int
 
 
-def is_installed(target: str) -> bool:
-    """Whether the target's compiler is here. This does not load it."""
-    return importlib.util.find_spec(TARGETS[target]) is not None
+def is_installed() -> bool:
+    return importlib.util.find_spec("jax_cuda13_plugin") is not None
 
 
-def mesh_of(target: str, num_devices: int = 1) -> jax.sharding.Mesh:
+def mesh_of(num_devices: int = 1) -> jax.sharding.Mesh:
     """A mesh of up to four absent devices."""
-    if not isolation.is_isolated():
-        raise RuntimeError("Run this through benchmarks.accelerators.isolation, which says why.")
-    if target == "A100":
-        fields = " ".join(f"{name}: {value}" for name, value in A100.items())
-        config = f'platform_name: "CUDA" gpu_device_info {{ {fields} }} '
-        config += "runtime_version { major: 13 } dnn_version_info { major: 9 minor: 7 }"
-        found = topologies.get_topology_desc("a100", "cuda", target_config=config, topology="1x1x4")
-    else:
-        found = topologies.get_topology_desc("v5e:2x2", "tpu")
+    fields = " ".join(f"{name}: {value}" for name, value in A100.items())
+    config = f'platform_name: "CUDA" gpu_device_info {{ {fields} }} '
+    config += "runtime_version { major: 13 } dnn_version_info { major: 9 minor: 7 }"
+    found = topologies.get_topology_desc("a100", "cuda", target_config=config, topology="1x1x4")
     return jax.sharding.Mesh(np.array(found.devices[:num_devices]), ("problems",))
 
 

@@ -1,7 +1,6 @@
 """What a compiled batch would cost, read from the text of its HLO.
 
-On a GPU the cost is the bytes that its kernels read and write, with no allowance for caches. On a
-TPU it is the compiler's own estimate of cycles, which counts gathers and scatters as free.
+The cost is the bytes that its kernels read and write, with no allowance for caches.
 """
 
 import math
@@ -43,8 +42,8 @@ class Costs(NamedTuple):
 
 
 class _Module:
-    def __init__(self, text: str, in_cycles: bool) -> None:
-        self._in_cycles, self._computations = in_cycles, {}
+    def __init__(self, text: str) -> None:
+        self._computations = {}
         for entry, name, body in re.findall(rf"^(ENTRY )?{NAME} \(.*\{{\n((?: .*\n)+)", text, re.M):
             found = {own: Instruction(*rest) for own, *rest in INSTRUCTION.findall(body)}
             self._computations["entry" if entry else name] = found
@@ -56,8 +55,6 @@ class _Module:
             if each.opcode in CONTROL_FLOW:
                 known = re.search(r'"known_trip_count":\{"n":"(\d+)"', each.attributes)
                 total += (int(known[1]) if known else 1) * sum(map(self.cost, each.callees()))
-            elif self._in_cycles:
-                total += sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', each.attributes)))
             elif each.opcode not in BOOKKEEPING and not each.opcode.endswith(("-start", "-done")):
                 operands = map(instructions.get, set(re.findall(NAME, each.operands)))
                 total += sum(x.num_bytes() for x in (each, *operands) if x)
@@ -80,8 +77,8 @@ class _Module:
                     yield callee
 
 
-def read(text: str, in_cycles: bool) -> Costs:
+def read(text: str) -> Costs:
     """The costs of a batch of spots, whose main loop is the first that takes an exponential."""
-    module = _Module(text, in_cycles)
+    module = _Module(text)
     iteration = module.cost(next(module.loops_with("exponential")))
     return Costs(iteration, module.cost("entry") - iteration)
