@@ -8,6 +8,7 @@ from aim_jax import (
     xarray,  # noqa: F401
 )
 from aim_jax._api.fit_curves import fit_curves
+from aim_jax._api.iterate import iterate
 from aim_jax._api.least_squares import least_squares
 from aim_jax._api.maximum_likelihood import maximum_likelihood
 from aim_jax._api.profile import profile
@@ -30,7 +31,7 @@ from aim_jax._results.fit import Fit
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Fit",
@@ -40,6 +41,7 @@ __all__ = [
     "aim_minibatch",
     "fit_curves",
     "inertia",
+    "iterate",
     "least_squares",
     "maximum_likelihood",
     "plot",

@@ -216,7 +216,7 @@ def fit(
         raise TypeError("plot.fit takes (model, result, x, y), with a Fit from fit_curves.")
     x, y = (as_floats(np.asarray(as_array(*pair))) for pair in (("x", x), ("y", y)))
     if index is not None:
-        result = jax.tree.map(lambda a: a[index] if hasattr(a, "shape") else a, result)
+        result = result.take(index)
         x, y, yerr = (np.asarray(a)[index] if np.ndim(a) > 1 else a for a in (x, y, yerr))
     if np.ndim(result.status):
         raise ValueError(f"This is a batch of {np.size(result.status)} fits: choose one by index.")

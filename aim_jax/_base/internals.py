@@ -107,10 +107,14 @@ def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_transformed() -> bool:
+    """Return whether this code is being traced, as by `jit`, `grad` or `vmap`."""
+    return type(core.find_top_trace(())).__name__ != "EvalTrace"
+
+
 def is_eager() -> bool:
     """Return whether operations run now. Under `jit`, even those on concrete arrays do not."""
-    is_untraced = type(core.find_top_trace(())).__name__ == "EvalTrace"
-    return is_untraced and jax.sharding.get_abstract_mesh().empty
+    return not is_transformed() and jax.sharding.get_abstract_mesh().empty
 
 
 def runs_as_python() -> bool:

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +23,9 @@ from aim_jax._descent.problem import ObjectiveForm
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
 from aim_jax._run import devices, eager, meshes
+from aim_jax._run.iterator import Solutions, refuse_transformations
 from aim_jax._run.plan import Plan
-from aim_jax._run.program import program_for
+from aim_jax._run.program import Program, program_for
 from aim_jax._traces import tracing
 
 _of_jitted: weakref.WeakKeyDictionary[Any, tracing.LruCache] = weakref.WeakKeyDictionary()
@@ -123,15 +125,16 @@ def _on_device(number: float, settings: Any) -> jax.Array:
     return jax.device_put(number)
 
 
-def _solve_unspread(job: _Job) -> Solution:
+def _solve_unspread(job: _Job, use: Callable[..., Any]) -> Any:
     def solve(arrays: list[Any]) -> Solution:
         call, plan = job.call._replace(arrays=arrays), job.plan._replace(placement=None)
-        return _solve(job._replace(call=call, plan=plan))
+        return _solve(job._replace(call=call, plan=plan), use)
 
     return meshes.on_every_device(solve, job.call.arrays, job.call.every_axis())
 
 
-def _solve(job: _Job) -> Solution:
+def _solve(job: _Job, use: Callable[..., Any] = Program.solve) -> Any:
+    """Find the job's program, and return what `use` makes of it."""
     settings = internals.settings()
     try:
         trace, constants = job.trace(settings)
@@ -139,7 +142,7 @@ def _solve(job: _Job) -> Solution:
         if job.plan.placement is None:
             raise
         # JAX lets no device's own program close over an array on a mesh with explicit axes.
-        return _solve_unspread(job)
+        return _solve_unspread(job, use)
     call, plan, numbers, options, _ = job
     # Inside shard_map, problems that differ between devices need parameters that do.
     axes, params = trace.varying_axes(), call.arrays[: call.num_params]
@@ -155,10 +158,17 @@ def _solve(job: _Job) -> Solution:
         if platform == "cpu" and internals.is_eager() and not plan.placement:
             numbers = [_on_device(x, settings) if type(x) in (int, float) else x for x in numbers]
         is_jitted = call.jitted is not None
-        solution = program(arrays, numbers, platform == "cpu", options.threads, is_jitted)
+        solution = use(program, arrays, numbers, platform == "cpu", options.threads, is_jitted)
     if plan.progress:
         jax.effects_barrier()
     return solution
+
+
+def _raise_at_start(job: _Job, solution: Solution, checks: tuple[bool, bool]) -> None:
+    """Let `jax_debug_nans` and `jax_debug_infs` see the first start that is not finite."""
+    if any(checks) and not is_tracer(solution.status):
+        for index in np.flatnonzero(np.asarray(solution.status) == Status.NONFINITE)[:1]:
+            eager.evaluate_start(job.function, job.plan, job.call.arrays, index, checks)
 
 
 def _debug(job: _Job) -> Solution:
@@ -169,10 +179,41 @@ def _debug(job: _Job) -> Solution:
             return eager.solve(job.function, job.plan, arrays, job.numbers, checks)
         with jax.disable_jit(False):
             solution = _solve(job)
-        if not is_tracer(solution.status):
-            for index in np.flatnonzero(np.asarray(solution.status) == Status.NONFINITE)[:1]:
-                eager.evaluate_start(job.function, job.plan, arrays, index, checks)
+        _raise_at_start(job, solution, checks)
     return solution
+
+
+def _to_the_end(job: _Job) -> Any:
+    is_debugging = CONFIG.jax_disable_jit or CONFIG.jax_debug_nans or CONFIG.jax_debug_infs
+    return job.call.restore((_debug if is_debugging else _solve)(job))
+
+
+def _in_parts(job: _Job, every: int) -> Solutions:
+    checks = CONFIG.jax_debug_nans, CONFIG.jax_debug_infs
+    with jax.debug_nans(False), jax.debug_infs(False):
+        advance = _solve(job, Program.begin)
+
+        def restored(until: int, stop: threading.Event) -> tuple[Solution, bool]:
+            solution, has_ended = advance(until, stop)
+            _raise_at_start(job, solution, checks)
+            return job.call.restore(solution), has_ended
+
+        return Solutions(restored, every)
+
+
+def iterate(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: tuple[Any, ...],
+    method: Method,
+    options: Options,
+    every: int,
+) -> Iterator[Solution]:
+    """Return an iterator over the call's solutions, `every` steps apart."""
+    refuse_transformations()
+    if CONFIG.jax_disable_jit:
+        raise ValueError("iterate runs compiled code. Under jax.disable_jit(), debug with solve.")
+    return run(fun, x0, args, method, options, use=functools.partial(_in_parts, every=every))
 
 
 def run(
@@ -183,6 +224,7 @@ def run(
     options: Options,
     form: ObjectiveForm = ObjectiveForm(),  # noqa: B008
     f_scale: Any = 1.0,
+    use: Callable[[_Job], Any] = _to_the_end,
 ) -> Any:
     """Solve the call, and return its `Solution`, or its `Fit` if `form` has errors.
 
@@ -190,11 +232,17 @@ def run(
     """
     options.check(method)
     given = method, options, form, f_scale, CONFIG.jax_numpy_dtype_promotion
+
+    def attempt(args: tuple[Any, ...]) -> Any:
+        job = _read(fun, x0, args, *given)
+        with internals.own_transfers():
+            return use(job)
+
     with internals.promotion():
-        return tables.with_usable_args(lambda args: _run(fun, x0, args, *given), args)
+        return tables.with_usable_args(attempt, args)
 
 
-def _run(
+def _read(
     fun: Callable[..., Any],
     x0: Tree,
     args: tuple[Any, ...],
@@ -203,7 +251,7 @@ def _run(
     form: ObjectiveForm,
     f_scale: Any,
     promotion: str,
-) -> Any:
+) -> _Job:
     call = record.read(fun, x0, args, options.in_axes)
     if any(x is not None for x in (options.bounds, options.l1, options.fixed)):
         given = options.bounds, options.l1, options.fixed
@@ -228,7 +276,4 @@ def _run(
         placement=devices.find_placement(options.devices, call.arrays, call.axes),
         differentiate_unconverged=bool(options.differentiate_unconverged),
     )
-    is_debugging = CONFIG.jax_disable_jit or CONFIG.jax_debug_nans or CONFIG.jax_debug_infs
-    job = _Job(call, plan, numbers, options, promotion)
-    with internals.own_transfers():
-        return call.restore((_debug if is_debugging else _solve)(job))
+    return _Job(call, plan, numbers, options, promotion)

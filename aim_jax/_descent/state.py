@@ -23,7 +23,7 @@ from aim_jax.inertia._gauss_newton import GaussNewton, forms_normal_matrix
 
 # While a problem is under way, its status names the stage that it needs next: an iteration, the
 # certificate, or the full test.
-RUNNING, CERTIFYING, TESTING = -1, -2, -3
+RUNNING, CERTIFYING, TESTING = int(Status.RUNNING), -2, -3
 # The certificate has up to three rounds: at the start, if its Hessian is to seed the term's matrix;
 # when one Newton step should end the descent; and when the descent has ended by itself. After
 # those, only the full test runs.

@@ -6,6 +6,7 @@ from jax import Array
 
 from aim_jax._base.trees import Tree, register_for_export
 from aim_jax._results.display import as_html, as_text
+from aim_jax._results.picking import taken
 from aim_jax._results.solution import History
 
 
@@ -35,6 +36,10 @@ class Fit(NamedTuple):
     history: History | None
     covariance: Array | None
     stderr: Tree
+
+    def take(self, index: Any) -> "Fit":
+        """Return the fits of a batch at `index`, as `Solution.take` does."""
+        return taken(self, index)
 
     def __repr__(self) -> str:
         return as_text(self)

@@ -6,6 +6,7 @@ from jax import Array
 
 from aim_jax._base.trees import Tree, register_for_export
 from aim_jax._results.display import as_html, as_text
+from aim_jax._results.picking import taken
 from aim_jax._results.status import Status as Status  # old pickles look for it here
 
 
@@ -46,6 +47,19 @@ class Solution(NamedTuple):
     num_hvps: Array
     aux: Any
     history: History | None
+
+    def take(self, index: Any) -> "Solution":
+        """Return the problems of a batch at `index`, which is as for a NumPy array of its shape.
+
+        Example:
+            >>> import aim_jax, jax.numpy as jnp
+            >>> distance = lambda x, target: jnp.sum((x - target) ** 2)
+            >>> targets = jnp.array([1.0, 2.0, 3.0])
+            >>> solutions = aim_jax.solve(distance, 0.0, (targets,), in_axes=(None, 0))
+            >>> print(solutions.take(-1).params.round(4), solutions.take(targets < 3).converged)
+            3.0 [ True  True]
+        """
+        return taken(self, index)
 
     def __repr__(self) -> str:
         return as_text(self)

@@ -1,4 +1,4 @@
-"""Why a solve ended."""
+"""Why a solve ended, or that it has not."""
 
 import enum
 from typing import Any
@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     NONFINITE = 3
     DIVERGED = 4
+    RUNNING = -1  # only `iterate` gives this
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -45,4 +46,5 @@ _ADVICE = {
         "the objective seems unbounded below, or has no minimiser. Check its sign, or add bounds "
         "or a regularizer."
     ),
+    Status.RUNNING: "not finished. Go on with the iterator that gave this solution.",
 }

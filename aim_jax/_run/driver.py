@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
@@ -13,7 +14,7 @@ from aim_jax._base.packing import Packing
 from aim_jax._cpu import cores
 from aim_jax._run import devices, limits, schedule
 from aim_jax._run.feed import Cuts
-from aim_jax._run.launches import Launcher
+from aim_jax._run.launches import NEVER, ChunkRun, Launcher
 from aim_jax._run.plan import split_inputs
 from aim_jax._run.progress import Progress
 from aim_jax._run.schedule import Schedule
@@ -54,77 +55,118 @@ def _types(solver: Solver, chosen: Schedule, numbers: list[Any], sharding: Any) 
         return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=is_weak, sharding=sharding)
 
     rows = jax.tree.map(lambda kind: of(kind, chosen.size), solver.types.mapped)
-    orders = jax.ShapeDtypeStruct((2,), "int32", sharding=sharding)
+    orders = jax.ShapeDtypeStruct((3,), "int32", sharding=sharding)
     return rows, jax.tree.map(of, solver.types.shared), jax.eval_shape(lambda: numbers), orders
 
 
-def solve(
-    solver: Solver,
-    launchers: LruCache,
-    arrays: list[Any],
-    numbers: list[Any],
-    is_cpu: bool,
-    max_threads: int | None,
-    is_jitted: bool,
-) -> Any:
-    """Return the `Solution` or `Fit` of one problem, or of a batch that is not empty."""
-    plan, placement = solver.plan, solver.plan.placement
-    is_together = not (placement or solver.trace.has_mesh) and devices.is_concrete(arrays + numbers)
-    sharding = devices.committed_sharding(arrays) if is_together else None
-    inputs = split_inputs(plan, arrays, devices.rows_first)
-    inputs, size = inputs._replace(shared=solver.narrowed(inputs.shared)), inputs.size()
-    num_devices = placement.num_devices() if placement else 1
-    if placement:
-        inputs = devices.spread(inputs._replace(mapped=solver.narrowed(inputs.mapped)), placement)
-    each = math.ceil((size or 1) / num_devices)
-    chosen = Schedule(is_cpu)
-    if size is not None:
-        chosen = schedule.choose(solver.footprint, is_cpu, plan.lanes, each, False)
-    # Devices that communicate must be given their launches in one order, so by one thread.
-    cuts, num_threads = _cuts(solver, chosen, each, max_threads if is_together else 1)
-    limits.check(solver.needs(size or 1, num_devices * num_threads * cuts.rows))
-    is_on_host = size is not None and is_cpu and is_together and solver.trace.suits_numpy()
+class Driver:
+    """The solve of one problem, or of a batch that is not empty.
 
-    def make() -> Launcher:
-        like = solver.problem.like_solution(solver.like)
-        types = _types(solver, chosen, numbers, sharding) if is_together else None
-        results = Packing(like) if is_on_host else Packing(like, 0)
-        return Launcher(solver, chosen, results, types, is_jitted)
+    One that `may_pause` keeps every chunk. Otherwise a chunk is let go as soon as it has ended.
+    """
 
-    def on_device(tree: Any, least_bytes: int) -> Any:
-        """Return the tree with NumPy's large arrays sent once, for all the launches."""
-        is_due = lambda x: is_together and isinstance(x, np.ndarray) and x.nbytes > least_bytes  # noqa: E731
-        return [jax.device_put(x, sharding) if is_due(x) else x for x in tree]
+    def __init__(
+        self,
+        solver: Solver,
+        launchers: LruCache,
+        arrays: list[Any],
+        numbers: list[Any],
+        is_cpu: bool,
+        max_threads: int | None,
+        is_jitted: bool,
+        may_pause: bool = False,
+    ) -> None:
+        plan, placement = solver.plan, solver.plan.placement
+        is_together = not (placement or solver.trace.has_mesh)
+        is_together = is_together and devices.is_concrete(arrays + numbers)
+        sharding = devices.committed_sharding(arrays) if is_together else None
+        inputs = split_inputs(plan, arrays, devices.rows_first)
+        inputs, size = inputs._replace(shared=solver.narrowed(inputs.shared)), inputs.size()
+        num_devices = placement.num_devices() if placement else 1
+        if placement:
+            inputs = inputs._replace(mapped=solver.narrowed(inputs.mapped))
+            inputs = devices.spread(inputs, placement)
+        each = math.ceil((size or 1) / num_devices)
+        chosen = Schedule(is_cpu)
+        if size is not None:
+            chosen = schedule.choose(solver.footprint, is_cpu, plan.lanes, each, False)
+        # Devices that communicate must be given their launches in one order, so by one thread.
+        cuts, num_threads = _cuts(solver, chosen, each, max_threads if is_together else 1)
+        num_chunks = len(cuts.starts()) if may_pause else num_threads
+        limits.check(solver.needs(size or 1, num_devices * num_chunks * cuts.rows))
+        is_on_host = size is not None and is_cpu and is_together and solver.trace.suits_numpy()
 
-    key = chosen, is_together, sharding, is_jitted, *map(internals.plain_type, numbers)
-    launcher = launchers.get_or_make(key, make)
-    shared = on_device(inputs.shared, SMALL_BYTES if is_cpu else 0)
-    trips: dict[int, int] = {}
-    stop = threading.Event()
-    progress = Progress(size) if plan.progress else None
+        def make() -> Launcher:
+            like = solver.problem.like_solution(solver.like)
+            types = _types(solver, chosen, numbers, sharding) if is_together else None
+            results = Packing(like) if is_on_host else Packing(like, 0)
+            return Launcher(solver, chosen, results, types, is_jitted)
 
-    def solve_chunk(start: int) -> tuple[int, Any]:
-        rows = cuts.read(inputs.mapped, solver.types.mapped, start, chosen.has_full_width())
-        given = rows if is_cpu else on_device(rows, 0), shared, numbers
-        return start, launcher.solve(given, cuts.count(start), trips, progress, stop)
+        key = chosen, is_together, sharding, is_jitted, *map(internals.plain_type, numbers)
+        self._launcher = launchers.get_or_make(key, make)
+        self._chosen, self._cuts, self._num_threads, self._size = chosen, cuts, num_threads, size
+        self._is_together, self._is_on_host, self._sharding = is_together, is_on_host, sharding
+        self._is_jitted, self._may_pause = is_jitted, may_pause
+        self._mapped, self._numbers = inputs.mapped, numbers
+        self._shared = self._on_device(inputs.shared, SMALL_BYTES if is_cpu else 0)
+        self._progress = Progress(size) if plan.progress else None
+        self._trips: dict[int, int] = {}
+        self._kept: dict[int, ChunkRun] = {}
 
-    pool = ThreadPoolExecutor(num_threads, "aim_jax")
-    try:
-        if num_threads == 1:
-            parts: Any = map(solve_chunk, cuts.starts())
-        else:
+    def _on_device(self, arrays: list[Any], least_bytes: int) -> list[Any]:
+        """Return the arrays with NumPy's large ones sent once, for all the launches."""
+
+        def is_due(x: Any) -> bool:
+            return self._is_together and isinstance(x, np.ndarray) and x.nbytes > least_bytes
+
+        return [jax.device_put(x, self._sharding) if is_due(x) else x for x in arrays]
+
+    def _begin(self, start: int) -> ChunkRun:
+        launcher, chosen, cuts = self._launcher, self._chosen, self._cuts
+        rows = cuts.read(self._mapped, launcher.solver.types.mapped, start, chosen.has_full_width())
+        inputs = rows if chosen.is_cpu else self._on_device(rows, 0), self._shared, self._numbers
+        run = ChunkRun(launcher, inputs, cuts.count(start), self._trips, self._progress)
+        if self._may_pause:
+            self._kept[start] = run
+        return run
+
+    def _solution(self, parts: Iterable[tuple[int, Any]]) -> Any:
+        """Return the whole batch's solution, from each chunk's start and results."""
+        join = self._cuts.join_on_host if self._is_on_host else self._cuts.join_on_device
+        results, history = join(parts)
+        solution = self._launcher.results.unpack(results)._replace(history=history)
+        if (placement := self._cuts.placement) and self._size:
+            return devices.without_padding(solution, self._size, placement)
+        if self._is_on_host and self._is_jitted and self._sharding is None:
+            return _from_host(solution)
+        return jax.device_put(solution, self._sharding) if self._is_on_host else solution
+
+    def has_ended(self) -> bool:
+        """Return whether every problem has ended, in a solve that may pause."""
+        return sum(run.has_ended for run in self._kept.values()) == len(self._cuts.starts())
+
+    def advance(self, until: int = NEVER, stop: threading.Event | None = None) -> Any:
+        """Return the `Solution` or `Fit` once each problem has ended, or has made `until` steps.
+
+        Another thread may set `stop`, which raises `CancelledError` here.
+        """
+        stop, starts = stop or threading.Event(), self._cuts.starts()
+
+        def advance_chunk(start: int) -> tuple[int, Any]:
+            run = self._kept.get(start) or self._begin(start)
+            return start, run.advance(min(until, NEVER), stop)
+
+        pool = ThreadPoolExecutor(self._num_threads, "aim_jax")
+        try:
+            if self._num_threads == 1:
+                return self._solution(map(advance_chunk, starts))
             # Chunks are taken as they end, so that an error in one need not wait for the others.
-            job = internals.with_current_settings(solve_chunk)
-            parts = (x.result() for x in as_completed(pool.submit(job, x) for x in cuts.starts()))
-        results, history = (cuts.join_on_host if is_on_host else cuts.join_on_device)(parts)
-    finally:
-        stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)
-        if progress:
-            progress.finish()
-    solution = launcher.results.unpack(results)._replace(history=history)
-    if placement and size:
-        return devices.without_padding(solution, size, placement)
-    if is_on_host and is_jitted and sharding is None:
-        return _from_host(solution)
-    return jax.device_put(solution, sharding) if is_on_host else solution
+            job = internals.with_current_settings(advance_chunk)
+            ended = as_completed(pool.submit(job, start) for start in starts)
+            return self._solution(future.result() for future in ended)
+        finally:
+            stop.set()
+            # A chunk that is kept must be at rest before the next call takes it up.
+            pool.shutdown(wait=self._may_pause, cancel_futures=True)
+            if self._progress and (not self._may_pause or self.has_ended()):
+                self._progress.finish()

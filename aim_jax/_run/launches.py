@@ -6,7 +6,7 @@ The host reads only how many problems want each stage. So a stage that none want
 import functools
 import threading
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from aim_jax._cpu import compiler
 from aim_jax._descent.problem import SplitInputs
 from aim_jax._descent.state import CERTIFYING, RUNNING, TESTING
 from aim_jax._run import devices
-from aim_jax._run.mapping import Chunk, Mapping
+from aim_jax._run.mapping import PAUSED, Chunk, Mapping
 from aim_jax._run.progress import Progress
 from aim_jax._run.schedule import Schedule
 from aim_jax._run.solver import Solver
@@ -28,6 +28,7 @@ from aim_jax._run.solver import Solver
 START, FINISH = "start", "finish"
 LAUNCH_SECONDS = 0.15  # Ctrl-C waits for the running launches, so each should take about this long
 MOST_GROWTH = 8  # a launch may make at most this many times the trips of the last
+NEVER = 2**31 - 1  # the steps at which a solve that is not watched would pause
 MOST_TRIPS = 2**24  # float32 counts this far
 # Until a launch has been timed, these guess the operations that it has time for, and those that a
 # trip costs by itself. The key says whether the device is a CPU.
@@ -62,28 +63,30 @@ class Launcher:
 
     `results` says how the solutions are packed. `types` are those of a launch's arguments after the
     chunk. They are None if arrays lie on several devices, whose shardings only a launch can tell.
+    The last argument holds the orders: the chunk's count, the most trips, and the steps at which a
+    problem pauses.
     """
 
     def __init__(
         self, solver: Solver, schedule: Schedule, results: Packing, types: Any, is_frequent: bool
     ) -> None:
-        self._solver, self._schedule, self.results, self._types = solver, schedule, results, types
-        self._groups, self._lock = _groups(solver, schedule, is_frequent), threading.Lock()
+        self.solver, self._schedule, self.results, self._types = solver, schedule, results, types
+        self.groups, self._lock = _groups(solver, schedule, is_frequent), threading.Lock()
         self._programs: dict[Any, Future[Any]] = {}
         each = schedule.descent[0] * solver.operations + TRIP_OPERATIONS[schedule.is_cpu]
         self.first_trips = max(LAUNCH_OPERATIONS[schedule.is_cpu] // each, 1)
         # Hosts that share a problem must make the same trips, so they cannot go by their clocks.
-        self._is_timed = types is not None or jax.process_count() == 1
+        self.is_timed = types is not None or jax.process_count() == 1
         if types is not None:
             self._like_chunk = jax.eval_shape(functools.partial(self._run, START), None, *types)[0]
-            for key in (*map(self._groups.get, solver.codes[:2]), FINISH, START):
-                self._program(key)
+            for key in (*map(self.groups.get, solver.codes[:2]), FINISH, START):
+                self.program(key)
 
     def _on_one_device(self, key: Any, own: Any, common: Any) -> tuple[Any, Any]:
         """Run the start, the finish, or the stages with the codes in `key`."""
         (chunk, rows), (shared, numbers, orders) = own, common
-        solver, plan, chosen = self._solver, self._solver.plan, self._schedule
-        given = solver.recorder, SplitInputs(rows, shared), numbers, orders[0]
+        solver, plan, chosen = self.solver, self.solver.plan, self._schedule
+        given = solver.recorder, SplitInputs(rows, shared), numbers, orders[0], orders[2]
         mapping = Mapping(solver.stages(chosen.is_cpu), solver.like, chosen, *given)
         trips = orders[1].astype("float32")
         if key == START and (self._types or plan.placement):
@@ -93,9 +96,13 @@ class Launcher:
             return mapping.advance((RUNNING,), (mapping.start(), trips))[0], None
         if key == FINISH:
             return mapping.finish(chunk, self.results), None
-        chunk, trips = mapping.advance(key, (chunk, trips))
-        counts = [jnp.sum(chunk.status == code, dtype="int32") for code in solver.codes]
-        wanting = jnp.stack([*counts, (trips <= 0).astype("int32")])
+        chunk, trips = mapping.advance(key, (mapping.resume(chunk), trips))
+        kinds = [
+            *(chunk.status == code for code in solver.codes),
+            chunk.status < PAUSED,
+            trips <= 0,
+        ]
+        wanting = jnp.stack([jnp.sum(kind, dtype="int32") for kind in kinds])
         if plan.placement:
             wanting = lax.psum(wanting, plan.placement.axes)
         if plan.progress and chosen.size is None:
@@ -108,9 +115,9 @@ class Launcher:
             stage = functools.partial(self._on_one_device, key, *both)
             return precision.where_needed(stage, self._schedule.is_cpu)
 
-        return devices.on_each_device(run, self._solver.plan.placement)((chunk, rows), common)
+        return devices.on_each_device(run, self.solver.plan.placement)((chunk, rows), common)
 
-    def _program(self, key: Any) -> Future[Any]:
+    def program(self, key: Any) -> Future[Any]:
         """Trace a program on this thread and compile it on another, unless that has been done."""
 
         def aim_stage(*arguments: Any) -> Any:
@@ -121,7 +128,7 @@ class Launcher:
             if self._types is None:
                 return lambda: jitted
             lowered = jitted.lower(None if key == START else self._like_chunk, *self._types)
-            options = self._solver.options(self._schedule)
+            options = self.solver.options(self._schedule)
             return functools.partial(compiler.compiled, lowered, options)
 
         with self._lock:
@@ -129,37 +136,59 @@ class Launcher:
                 self._programs[key] = _compilers.submit(internals.with_current_settings(make()))
             return self._programs[key]
 
-    def solve(
+
+class ChunkRun:
+    """One chunk of `count` problems on its way through the stages. It can pause and go on.
+
+    `inputs` are its rows, the shared inputs and the numbers. The chunks of a call share in `trips`
+    what they learn of each stage's pace.
+    """
+
+    def __init__(
         self,
+        launcher: Launcher,
         inputs: tuple[list[Any], list[Any], list[Any]],
         count: int,
         trips: dict[int, int],
         progress: Progress | None,
-        stop: threading.Event,
-    ) -> Any:
-        """Return the packed solutions and the history of a chunk of `count` problems.
+    ) -> None:
+        self._launcher, self._inputs, self._count = launcher, inputs, count
+        self._trips, self._progress, self._num_shown = trips, progress, 0
+        self._chunk, self.has_ended = self._launch(START, None)[0], False
 
-        `inputs` are its rows, the shared inputs and the numbers. The chunks of a call share in
-        `trips` what they learn of each stage's pace. Once `stop` is set, the chunk is given up.
+    def _launch(self, key: Any, chunk: Chunk | None, trips: int = 0, until: int = NEVER) -> Any:
+        orders = np.array([self._count, trips, until], "int32")
+        return self._launcher.program(key).result()(chunk, *self._inputs, orders)
+
+    def _run_stage(self, code: int, until: int) -> list[int]:
+        """Launch this stage once, and return the codes of the stages that are wanted next."""
+        launcher, placement = self._launcher, self._launcher.solver.plan.placement
+        group, most = launcher.groups[code], self._trips.get(code, launcher.first_trips)
+        launcher.program(group).result()  # the compilation is no part of the pace
+        began = time.perf_counter()
+        self._chunk, (counts, *news) = self._launch(group, self._chunk, most, until)
+        *wanting, num_paused, has_made_all_trips = np.asarray(counts).tolist()
+        if launcher.is_timed and has_made_all_trips:
+            self._trips[code] = _paced(most, time.perf_counter() - began)
+        num_left = sum(wanting) + num_paused
+        self.has_ended = not num_left
+        if self._progress:
+            everyone = self._count * (placement.num_devices() if placement else 1)
+            num_done = int(news[0] if news else everyone - num_left)
+            self._progress.advance(num_done - self._num_shown, *news[1:])
+            self._num_shown = num_done
+        return [x for x, number in zip(launcher.solver.codes, wanting, strict=True) if number]
+
+    def advance(self, until: int, stop: threading.Event) -> tuple[list[Any], Any]:
+        """Return the packed solutions and the history once each problem has ended or paused.
+
+        Setting `stop` raises `CancelledError` between two launches, which leaves the chunk whole.
         """
-        codes, placement = self._solver.codes, self._solver.plan.placement
-        no_trips = np.array([count, 0], "int32")
-        chunk, _ = self._program(START).result()(None, *inputs, no_trips)
-        wanted, num_shown = [RUNNING], 0
-        while wanted and not stop.is_set():
-            group, most = self._groups[wanted[0]], trips.get(wanted[0], self.first_trips)
-            program, began = self._program(group).result(), time.perf_counter()
-            chunk, (wanting, *news) = program(chunk, *inputs, np.array([count, most], "int32"))
-            *wanting, has_made_all_trips = np.asarray(wanting).tolist()
-            if self._is_timed and has_made_all_trips:
-                trips[wanted[0]] = _paced(most, time.perf_counter() - began)
-            wanted = [x for x, number in zip(codes, wanting, strict=True) if number]
-            if progress:
-                everyone = count * (placement.num_devices() if placement else 1)
-                num_done = int(news[0] if news else everyone - sum(wanting))
-                progress.advance(num_done - num_shown, *news[1:])
-                num_shown = num_done
-        if wanted:
-            return None
-        results, _ = self._program(FINISH).result()(chunk, *inputs, no_trips)
-        return results, chunk.history
+        wanted = [] if self.has_ended else [RUNNING]
+        while wanted:
+            if stop.is_set():
+                raise CancelledError
+            wanted = self._run_stage(wanted[0], until)
+        results, history = self._launch(FINISH, self._chunk)[0], self._chunk.history
+        # The next launch would write over the history.
+        return results, history if self.has_ended else jax.device_put(history, may_alias=False)

@@ -26,6 +26,7 @@ from aim_jax._run.schedule import Schedule
 from aim_jax._run.stages import Stages, codes_of
 
 EMPTY = 2**31 - 1  # the status of a row that holds no problem
+PAUSED = -4  # added to the status of a problem that has made its steps, so that no stage wants it
 TRIPS = {RUNNING: 1, CERTIFYING: 8, TESTING: 128}  # what each stage counts for, in iterations
 STRAGGLER_RATIO = 4  # a block is regrouped once only one lane in this many is running
 MOST_WASTE = 2  # the full width is kept only while it makes this many times the work needed
@@ -68,7 +69,10 @@ def _in_rounds(loops: list[_Loop]) -> _Loop:
 
 @dataclasses.dataclass(frozen=True)
 class Mapping:
-    """The stages, mapped over the first `count` rows of `inputs.mapped` as the schedule says."""
+    """The stages, mapped over the first `count` rows of `inputs.mapped` as the schedule says.
+
+    A problem pauses once it has made `until` steps, unless that is None.
+    """
 
     stages: Stages
     like: State  # the shapes of one problem's state
@@ -77,6 +81,7 @@ class Mapping:
     inputs: SplitInputs
     numbers: list[Any]
     count: Any = 1
+    until: Any = None
 
     def start(self) -> Chunk:
         """Return the chunk before any evaluation."""
@@ -87,6 +92,16 @@ class Mapping:
         status = jnp.where(jnp.arange(size) < self.count, jnp.int32(RUNNING), EMPTY)
         chunk = Chunk(states, status, self.recorder.blank(self.like, size))
         return trees.vary(chunk, trees.varying_axes(self.inputs))
+
+    def resume(self, chunk: Chunk) -> Chunk:
+        """Return the chunk with only those problems paused that have made `until` steps."""
+        packing = self.schedule.packing(self.like)
+        states = packing.unpack(chunk.states)
+        status = jnp.where(chunk.status < PAUSED, chunk.status - PAUSED, chunk.status)
+        states = self._paused(states._replace(status=status))
+        if self.schedule.size is None:  # a batch's stages read the chunk's status instead
+            chunk = chunk._replace(states=packing.pack(states))
+        return chunk._replace(status=states.status)
 
     def advance(self, codes: tuple[int, ...], work: Work) -> Work:
         """Run these stages for as long as any is due, and a trip is left."""
@@ -101,15 +116,25 @@ class Mapping:
     def finish(self, chunk: Chunk, results: Packing) -> list[Array]:
         """Return the solutions without their histories, packed as `results`."""
         unpack, width = self.schedule.packing(self.like).unpack, self.schedule.lanes
-        return self._once_each(
-            self.stages.finish, width, results, lambda block: (unpack(block.read(chunk.states)),)
-        )
+
+        def states_of(block: Block) -> tuple[State]:
+            states = unpack(block.read(chunk.states))
+            return (states._replace(status=jnp.maximum(states.status, RUNNING)),)
+
+        return self._once_each(self.stages.finish, width, results, states_of)
 
     def solve(self, like_solution: Any) -> Any:
         """Return the solutions, from the start to the end."""
         chunk, _ = self.advance(codes_of(self.like), (self.start(), jnp.float32(jnp.inf)))
         results = Packing(like_solution, 0)
         return results.unpack(self.finish(chunk, results))._replace(history=chunk.history)
+
+    def _paused(self, states: State) -> State:
+        if self.until is None:
+            return states
+        status = states.status
+        is_due = (status > PAUSED) & (status < 0) & (states.num_steps >= self.until)
+        return states._replace(status=jnp.where(is_due, status + PAUSED, status))
 
     def _over(self, block: Block, stage: Callable[..., Any]) -> Callable[..., Any]:
         """Return the stage as a function of the block's states."""
@@ -222,7 +247,7 @@ class Mapping:
                 steps = after.num_steps - before.num_steps
                 self.recorder.progress.report(steps, after.reported()[1])
             history = history and self.recorder.record(history, before, after, *places)
-            return carried.pack(after), history, now[2] - TRIPS[code]
+            return carried.pack(self._paused(after)), history, now[2] - TRIPS[code]
 
         states = block.read(chunk.states)
         if size is not None:

@@ -25,14 +25,14 @@ T, START = np.linspace(0, 4, 12, dtype="float32"), np.float32([2, 2])
 @pytest.fixture
 def launched(monkeypatch):
     """The arguments of each launch."""
-    seen, program = [], launches.Launcher._program
+    seen, program = [], launches.Launcher.program
 
     def watched(launcher, key):
         compiled, future = program(launcher, key), Future()
         future.set_result(lambda *args: seen.append(args) or compiled.result()(*args))
         return future
 
-    monkeypatch.setattr(launches.Launcher, "_program", watched)
+    monkeypatch.setattr(launches.Launcher, "program", watched)
     return seen
 
 

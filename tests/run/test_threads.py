@@ -49,13 +49,13 @@ def test_threads_share_one_compilation_and_the_callers_contexts(capsys):
 def test_an_error_in_one_chunk_reaches_the_caller_and_stops_the_others(monkeypatch):
     everyone, stops = threading.Barrier(3), queue.Queue()
 
-    def sabotaged(launcher, inputs, *args):
+    def sabotaged(run, until, stop):
         everyone.wait(timeout=60)
-        if not np.array_equal(inputs[0][0][0], X0[0]):  # the first chunk goes on
+        if not np.array_equal(run._inputs[0][0][0], X0[0]):  # the first chunk goes on
             raise RuntimeError("out of memory")
-        stops.put(args[-1].wait(timeout=20))
+        stops.put(stop.wait(timeout=20))
 
-    monkeypatch.setattr(launches.Launcher, "solve", sabotaged)
+    monkeypatch.setattr(launches.ChunkRun, "advance", sabotaged)
     with pytest.raises(RuntimeError, match="out of memory"):
         solved(threads=3)
     assert stops.get(timeout=60)
