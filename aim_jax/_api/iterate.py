@@ -78,4 +78,4 @@ def iterate(
         bounds=bounds,
         l1=l1,
     )
-    return call.iterate(fun, x0, args, method, options, int(every))
+    return call.iterate(fun, x0, args, method, options, every)
