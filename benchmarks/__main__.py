@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import batches, bounded, fits, measure, singles, spot_fits
+from benchmarks import batches, bounded, fits, measure, scenes, singles, spot_fits
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--data", type=Path, help="a folder of LIBSVM files")
@@ -18,6 +18,8 @@ SECTIONS = {
     "sparse": singles.run_sparse,
     "l1": bounded.run_l1,
     "boxes": lambda _: bounded.run_boxes(),
+    "scenes": lambda _: scenes.run(),
+    "iterate": lambda _: singles.run_iterate(),
     "fits": lambda _: fits.run(),
     "spots": lambda _: spot_fits.run_curves(),
     "likelihoods": lambda _: spot_fits.run_likelihoods(),

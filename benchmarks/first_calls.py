@@ -16,7 +16,7 @@ import optimistix
 import scipy.optimize
 
 import aim_jax
-from benchmarks import measure, odes, peers, spots, workloads
+from benchmarks import measure, odes, peers, scenes, spots, workloads
 from benchmarks.spots import START, spot
 
 SIZE, OTHER_SIZE, GRIDS = 8192, 7001, spots.grids(7)
@@ -80,6 +80,8 @@ def gradient(problem: workloads.Workload) -> Any:
 def _data(kind: str) -> Any:
     if kind in ("network", "beads"):
         return workloads.deep_network(48) if kind == "network" else workloads.beads(200)
+    if kind in ("molecules", "arm"):
+        return scenes.molecules() if kind == "molecules" else scenes.goals()
     if kind in ("chain", "herds"):
         return odes.chain_data() if kind == "chain" else odes.lotka_volterra_data()
     return spots.images(1)[0] if kind == "one" else spots.images(SIZE, has_blanks=kind == "blanks")
@@ -126,6 +128,14 @@ ROWS: dict[str, tuple[str, Callable[..., Any], str, Callable[..., Any]]] = {
     ),
     "jitted_minima": ("many", jax.jit(our_minima), "vmapped Optimistix", their_minima),
     "jitted_fits": ("many", jax.jit(our_fits), "vmapped Optimistix", their_fits),
+    "molecules": (
+        "molecules",
+        scenes.our_relaxation,
+        "vmapped Optimistix",
+        scenes.their_relaxation,
+    ),
+    "arm": ("arm", scenes.our_tracking, "Optimistix", scenes.their_tracking),
+    "arm_gtol": ("arm", scenes.our_tracking_to_gtol, "Optimistix", scenes.their_tracking),
     "network": ("network", our_network, "optax.lbfgs", their_network),
     "aim": ("network", functools.partial(trained, aim_jax.aim()), "optax.lbfgs", their_network),
     "beads": ("beads", lambda x: aim_jax.solve(*x), "its gradient", gradient),
@@ -134,7 +144,7 @@ ROWS: dict[str, tuple[str, Callable[..., Any], str, Callable[..., Any]]] = {
 
 
 def _seconds(name: str, is_ours: bool) -> float:
-    jax.config.update("jax_enable_x64", name != "adjoint")
+    jax.config.update("jax_enable_x64", ROWS[name][0] not in ("herds", "molecules", "arm"))
     jax.jit(lambda x: x + 1)(0.0).block_until_ready()
     data, run = _data(ROWS[name][0]), ROWS[name][1 if is_ours else 3]
     if name == "resized":

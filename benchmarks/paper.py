@@ -49,16 +49,19 @@ def _count(norms: np.ndarray) -> str:
 
 
 def _draw(panels: dict[str, Curves], path: Path) -> None:
-    num_rows = -(-len(panels) // 3)
-    figure, axes = plt.subplots(
-        num_rows, 3, figsize=(13, 0.6 + 3.2 * num_rows), layout="constrained"
-    )
-    for ax, (title, curves) in zip(axes.T.flat, panels.items(), strict=True):
-        for index, (name, norms) in enumerate(curves.items()):
-            style = "-" if name in TERMS else "--"
-            ax.semilogy(norms[:FIGURE_STEPS], style, color=f"C{index % 7}", lw=1.1, label=name)
-        ax.set(title=title, xlabel="steps", ylabel="gradient norm", ylim=(GTOL, None))
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=7)
+    """A column for each problem. The paper's own term is in both rows, to compare by."""
+    figure = plt.figure(figsize=(13, 7), layout="constrained")
+    rows = {"baselines": ("Dark2", baselines.BASELINES), "inertial terms": ("tab10", TERMS)}
+    for row, (kind, (palette, names)) in zip(figure.subfigures(2), rows.items(), strict=True):
+        others = [name for name in names if name != "hessian_gradient"]
+        colours = dict(zip(others, plt.get_cmap(palette).colors, strict=False))
+        axes = row.subplots(1, len(panels), sharey=True)
+        for ax, (title, curves) in zip(axes, panels.items(), strict=True):
+            for name, colour in (colours | {"hessian_gradient": "black"}).items():
+                ax.semilogy(curves[name][:FIGURE_STEPS], color=colour, lw=1.3, label=name)
+            ax.set(title=title, xlabel="steps", ylim=(GTOL, None))
+        axes[0].set(ylabel="gradient norm")
+        ax.legend(title=kind, loc="center left", bbox_to_anchor=(1, 0.5))
     figure.savefig(path, dpi=80)
     print(f"\nFigure: {path}")
 
@@ -96,7 +99,8 @@ def l2_lp(folder: Path) -> None:
             for name in METHODS
         ),
     )
-    panels = {workloads.paper_name(row): curves for row, curves in pairs if row["n"] == 1500}
+    shown = [(row, x) for row, x in pairs if (row["n"], row["density"]) == (1500, 0.15)]
+    panels = {workloads.paper_name(row): curves for row, curves in shown}
     _draw(panels, folder / "l2_lp.png")
 
 

@@ -122,6 +122,37 @@ def run_network() -> None:
     print_table(f"A network, after {NETWORK_STEPS:,} steps", header, map(row, range(3)))
 
 
+def run_iterate() -> None:
+    """What watching costs, and what solving again from `params` loses."""
+    problem, options = workloads.network(), {"max_steps": NETWORK_STEPS}
+
+    def watched(every: int) -> Any:
+        *_, last = aim_jax.iterate(*problem, every=every, **options)
+        return last.value
+
+    def restarted(every: int) -> Any:
+        params = problem.x0
+        for _ in range(NETWORK_STEPS // every):
+            params = aim_jax.solve(problem.fun, params, problem.args, max_steps=every).params
+        return problem.fun(params, *problem.args)
+
+    timings = race(
+        {
+            "solve": lambda: aim_jax.solve(*problem, **options).value,
+            "iterate, every=50": lambda: watched(50),
+            "iterate, every=1": lambda: watched(1),
+            "solve again, every 50": lambda: restarted(50),
+        },
+        budget_seconds=8,
+    )
+    rows = (
+        [name, f"{x.result:.1e}", f"{x.seconds:.2f}", f"{x.seconds / timings['solve'].seconds:.2f}"]
+        for name, x in timings.items()
+    )
+    header = ["way", "loss", "seconds", "over solve's"]
+    print_table(f"A network's {NETWORK_STEPS:,} steps, in parts", header, rows)
+
+
 def run_image() -> None:
     problem = workloads.denoising()
     contestants = {
