@@ -62,17 +62,42 @@ def test_a_public_docstring_has_every_argument_and_an_example(function):
     assert ">>> " in function.__doc__
 
 
+def entry_of(name, reference):
+    """The code in a name's own table row or section, and in that whose options it takes."""
+    row = re.search(rf"^\|[^|\n]*`{name}\(.*", reference, re.M)
+    section = re.search(rf"^## `{name}`\n(.*?)(?=^#|^`Solution` is)", reference, re.M | re.S)
+    text = (section or row or [""])[0]
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
+    for other in re.findall(r"takes the options of `(\w+)`", text):
+        words |= entry_of(other, reference)
+    return words
+
+
+def undocumented(reference):
+    for function in public_functions():
+        prefix = "xarray." if function.__module__ == "aim_jax.xarray" else ""
+        wanted = {function.__name__, *inspect.signature(function).parameters} - {"unknown"}
+        for word in sorted(wanted - entry_of(prefix + function.__name__, reference)):
+            yield f"{prefix}{function.__name__}: {word}"
+
+
 def test_the_reference_covers_every_public_name_and_argument():
     reference = (ROOT / "docs" / "api.md").read_text()
-    for module in (aim_jax, aim_jax.inertia, aim_jax.problems, aim_jax.plot, aim_jax.xarray):
-        for name in module.__all__:
-            member = getattr(module, name)
-            arguments = inspect.signature(member).parameters if inspect.isfunction(member) else ()
-            for word in {name, *arguments} - {"unknown"}:
-                assert re.search(rf"\b{word}\b", reference), (name, word)
+    assert list(undocumented(reference)) == []
+    for name in (*aim_jax.__all__, *aim_jax.inertia.__all__):
+        assert re.search(rf"`(aim_jax\.)?{name}[`(]", reference), name
+    # An x elsewhere on the page does not stand in for this one.
+    spoiled = reference.replace("fit(model, result, x, y", "fit(model, result, y")
+    assert list(undocumented(spoiled)) == ["fit: x"]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (name, anchor)

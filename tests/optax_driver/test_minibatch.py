@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
+from sklearn.datasets import load_digits
 
 import aim_jax
 from aim_jax import aim_minibatch
@@ -162,3 +163,52 @@ def test_flax_with_dropout():
 def test_a_missing_loss_gets_the_call():
     with pytest.raises(TypeError, match=r"missing value_fn.*optimizer\.update\(grad"):
         aim_minibatch().update(START, aim_minibatch().init(START), START)
+
+
+@pytest.mark.slow
+def test_it_trains_digits_as_far_as_the_best_adam_and_a_group_can_be_slowed():
+    images, digits = load_digits(return_X_y=True)
+    order = jax.random.permutation(jax.random.key(0), len(digits))
+    images, digits = jnp.asarray(images / 16)[order], jnp.asarray(digits)[order]
+
+    def cross_entropy(layers, rows):
+        scores = jax.nn.relu(images[rows] @ layers[0] + layers[1]) @ layers[2] + layers[3]
+        return optax.softmax_cross_entropy_with_integer_labels(scores, digits[rows]).mean()
+
+    def training_loss(optimizer, num_steps):
+        def step(carry, rows):
+            layers, state = carry
+            value, grad = jax.value_and_grad(cross_entropy)(layers, rows)
+            updates, state = optimizer.update(
+                grad, state, layers, value=value, grad=grad, value_fn=cross_entropy, rows=rows
+            )
+            return (optax.apply_updates(layers, updates), state), None
+
+        def from_seed(seed):
+            keys, draw = (
+                jax.random.split(jax.random.key(seed), 3),
+                jax.nn.initializers.lecun_normal(),
+            )
+            layers = [
+                draw(keys[0], (64, 32)),
+                jnp.zeros(32),
+                draw(keys[1], (32, 10)),
+                jnp.zeros(10),
+            ]
+            batches = jax.random.randint(keys[2], (num_steps, 32), 0, 1400)
+            (layers, _), _ = jax.lax.scan(step, (layers, optimizer.init(layers)), batches)
+            return cross_entropy(layers, jnp.arange(1400))
+
+        # One run says little: at its largest rate, Adam's last loss depends even on rounding.
+        return jax.lax.map(from_seed, jnp.arange(8)).mean()
+
+    # Equal work: 3,000 gradients, of which our measurements of the curvature take up to 510
+    ours = training_loss(aim_jax.aim_minibatch(), 2490)
+    rates = jnp.array([1e-3, 3e-3, 1e-2, 3e-2])
+    adams = jax.vmap(lambda rate: training_loss(optax.adam(rate), 3000))(rates)
+    assert ours < 1.05 * adams.min()
+
+    first_layer = [True, True, False, False]
+    frozen = optax.chain(optax.freeze(first_layer), aim_jax.aim_minibatch())
+    slowed = optax.chain(aim_jax.aim_minibatch(), optax.masked(optax.scale(0.1), first_layer))
+    assert ours < training_loss(slowed, 2490) < training_loss(frozen, 2490)

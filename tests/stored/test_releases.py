@@ -1,6 +1,8 @@
 """What users stored with a release opens whole, and its runs go on as they would have."""
 
+import inspect
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -11,6 +13,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import aim_jax
+from aim_jax._step.direction import NAMED_TERMS
 from tests.helpers import assert_close
 from tests.stored import runs
 
@@ -55,4 +58,25 @@ def test_opens_whole_and_continues(version, tmp_path):
 
 
 def test_every_release_is_stored():
-    assert [version.name for version in VERSIONS] == ["1", "2", "3"]
+    changelog = (Path(__file__).parents[2] / "CHANGELOG.md").read_text()
+    formats = dict(re.findall(r"^\| (\d+\.\d+\.\d+) \| (.+) \|$", changelog, re.M))
+    assert set(re.findall(r"\d+", " ".join(formats.values()))) == {x.name for x in VERSIONS}
+    assert formats[aim_jax.__version__] == VERSIONS[-1].name
+
+
+def kinds_in(structure):
+    own = {structure.node_data()[0]} if structure.node_data() else set()
+    return own.union(*map(kinds_in, structure.children()))
+
+
+def test_the_newest_format_has_all_that_users_can_store_today():
+    """So a new term, optimizer, state or field fails here until it has been stored."""
+    stored = pickle.loads((VERSIONS[-1] / "stored.pickle").read_bytes())
+    public = [getattr(aim_jax, name) for name in aim_jax.__all__]
+    results = {x for x in public if isinstance(x, type) and issubclass(x, tuple)}
+    returned = {x: str(inspect.signature(x).return_annotation) for x in public if callable(x)}
+    optimizers = [make() for make, kind in returned.items() if "GradientTransformation" in kind]
+    optimizers += [aim_jax.aim(term) for term in NAMED_TERMS]
+    states = jax.tree.structure([jax.eval_shape(x.init, runs.START) for x in optimizers])
+    assert len(optimizers) > len(NAMED_TERMS) and set(NAMED_TERMS) <= set(stored["runs"])
+    assert results | kinds_in(states) - {list} <= kinds_in(jax.tree.structure(stored))
