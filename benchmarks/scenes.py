@@ -12,7 +12,7 @@ from jax import lax
 
 import aim_jax
 from benchmarks.batches import FLOAT32_TOLERANCE, MAX_EVALS, OURS, both_ways, fastest
-from benchmarks.defaults.developed import lennard_jones, rattled_icosahedra, tip
+from benchmarks.defaults.developed import lennard_jones, miss, rattled_icosahedra
 from benchmarks.measure import print_table, race
 
 ICOSAHEDRON = -44.326801  # the least energy of 13 Lennard-Jones atoms (Hoare and Pal)
@@ -42,13 +42,9 @@ def goals(size: int = 1000) -> Any:
     return jnp.asarray(np.c_[0.6 + 0.4 * np.sin(turns), 0.8 + 0.2 * np.sin(2 * turns)], "float32")
 
 
-def _miss(angles: Any, goal: Any) -> Any:
-    return jnp.sum((tip(angles) - goal) ** 2)
-
-
 def _our_tracking(path: Any, **options: Any) -> aim_jax.Solution:
     def follow(angles: Any, goal: Any) -> Any:
-        solution = aim_jax.solve(_miss, angles, (goal,), **options)
+        solution = aim_jax.solve(miss, angles, (goal,), **options)
         return solution.params, solution
 
     return lax.scan(follow, ARM_START, path)[1]
@@ -60,7 +56,7 @@ our_tracking_to_gtol = jax.jit(functools.partial(_our_tracking, gtol=ARM_GTOL))
 
 @jax.jit
 def their_tracking(path: Any) -> Any:
-    return lax.scan(lambda angles, goal: (_theirs(_miss, angles, goal),) * 2, ARM_START, path)[1]
+    return lax.scan(lambda angles, goal: (_theirs(miss, angles, goal),) * 2, ARM_START, path)[1]
 
 
 def _report(title: str, timings: Any, peer: str, errors: Callable[[Any], Any]) -> None:
@@ -91,7 +87,7 @@ def run() -> None:
         )
         ways = {OURS: our_tracking, "with gtol": our_tracking_to_gtol, "Optimistix": their_tracking}
         timings = race({name: functools.partial(way, path) for name, way in ways.items()})
-        distance = lambda angles: jax.vmap(_miss)(angles, path) ** 0.5  # noqa: E731
+        distance = lambda angles: jax.vmap(miss)(angles, path) ** 0.5  # noqa: E731
         _report(
             "An arm through 1,000 goals; the error is a distance", timings, "Optimistix", distance
         )

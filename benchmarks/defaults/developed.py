@@ -56,13 +56,13 @@ def tip(angles: Any) -> Any:
     return jnp.stack([LINKS @ jnp.cos(jnp.cumsum(angles)), LINKS @ jnp.sin(jnp.cumsum(angles))])
 
 
-def _miss(angles: Any, goal: Any) -> Any:
+def miss(angles: Any, goal: Any) -> Any:
     return jnp.sum((tip(angles) - goal) ** 2)
 
 
 def redundant_arms(rng: Any, size: int) -> Family:
     goals = np.asarray(jax.vmap(tip)(rng.uniform(-1.2, 1.2, (size, 7))))
-    return Family(_miss, np.full((size, 7), 0.1), (goals,), 1e-8, (-1.2, 1.2))
+    return Family(miss, np.full((size, 7), 0.1), (goals,), 1e-8, (-1.2, 1.2))
 
 
 def _network_loss(w: Any, inputs: Any, y: Any) -> Any:

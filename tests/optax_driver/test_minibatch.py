@@ -171,19 +171,11 @@ def test_it_trains_digits_as_far_as_the_best_adam_and_a_group_can_be_slowed():
     order = jax.random.permutation(jax.random.key(0), len(digits))
     images, digits = jnp.asarray(images / 16)[order], jnp.asarray(digits)[order]
 
-    def cross_entropy(layers, rows):
-        scores = jax.nn.relu(images[rows] @ layers[0] + layers[1]) @ layers[2] + layers[3]
-        return optax.softmax_cross_entropy_with_integer_labels(scores, digits[rows]).mean()
+    def cross_entropy(layers, batch):
+        scores = jax.nn.relu(images[batch] @ layers[0] + layers[1]) @ layers[2] + layers[3]
+        return optax.softmax_cross_entropy_with_integer_labels(scores, digits[batch]).mean()
 
     def training_loss(optimizer, num_steps):
-        def step(carry, rows):
-            layers, state = carry
-            value, grad = jax.value_and_grad(cross_entropy)(layers, rows)
-            updates, state = optimizer.update(
-                grad, state, layers, value=value, grad=grad, value_fn=cross_entropy, rows=rows
-            )
-            return (optax.apply_updates(layers, updates), state), None
-
         def from_seed(seed):
             keys, draw = (
                 jax.random.split(jax.random.key(seed), 3),
@@ -196,7 +188,7 @@ def test_it_trains_digits_as_far_as_the_best_adam_and_a_group_can_be_slowed():
                 jnp.zeros(10),
             ]
             batches = jax.random.randint(keys[2], (num_steps, 32), 0, 1400)
-            (layers, _), _ = jax.lax.scan(step, (layers, optimizer.init(layers)), batches)
+            layers, _ = train(optimizer, layers, batches, cross_entropy)
             return cross_entropy(layers, jnp.arange(1400))
 
         # One run says little: at its largest rate, Adam's last loss depends even on rounding.
