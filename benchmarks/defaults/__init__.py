@@ -1,1 +1,1 @@
-"""The defaults on problems that are not curve fits, beside `optax.lbfgs` and L-BFGS-B."""
+"""The scoreboard: how often the defaults are right on ordinary problems, and what they cost."""

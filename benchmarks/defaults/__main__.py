@@ -1,88 +1,67 @@
 """`python -m benchmarks.defaults`: how often the defaults are right, and what they cost.
 
-A cell is the answers that are right and claimed / not claimed / falsely claimed, and then the
-median work in evaluations and Hessian products.
+A cell is the answers that are right and claimed / right but not claimed / neither / falsely
+claimed, and then the mean work in evaluations and Hessian products. The command names each family
+that is worse than in `scores.csv`, and fails if there is one.
 """
 
 import argparse
-from collections.abc import Iterable, Iterator
+import functools
+import itertools
+import multiprocessing
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
 from benchmarks import measure
-from benchmarks.defaults import developed, judging, unseen
-from benchmarks.defaults.judging import Family
-
-CUTEST_SLACK = 1e-4  # times 1 + |f| at the answer, since those problems have no units
+from benchmarks.defaults import board, judging, scores
+from benchmarks.defaults.scores import Key, Score
 
 
-def _tally(family: Family, solvers: Iterable[str]) -> dict[str, np.ndarray]:
-    """Return the three counts and the median work, for each solver that takes the family."""
-    are_right, found = judging.judge(family), {}
-    for name in solvers:
-        with jax.enable_x64(family.starts.dtype == "float64"):
-            answers = judging.SOLVERS[name](family)
-        if answers is not None:
-            claims, right = np.asarray(answers.claims), are_right(answers.params)
-            counts = np.sum([claims & right, ~claims, claims & ~right], axis=1)
-            found[name] = np.append(counts, np.median(np.asarray(answers.work)))
-    jax.clear_caches()
-    return found
-
-
-def _cell(tally: np.ndarray | None) -> str:
-    return "" if tally is None else "{:.0f} / {:.0f} / {:.0f}; {:,.0f}".format(*tally)
-
-
-def _allowance(tallies: dict[str, np.ndarray], size: int) -> float:
-    """Return our work, as a share of three times L-BFGS-B's plus 3n + 20."""
-    return tallies["aim_jax"][3] / (3 * tallies["L-BFGS-B"][3] + 3 * size + 20)
-
-
-def _rows(families: dict[str, Any], dtype: str, options: Any) -> Iterator[list[Any]]:
-    for name, make in families.items():
-        family = make(np.random.default_rng(options.seed), options.size).as_dtype(dtype)
-        tallies, size = _tally(family, judging.SOLVERS), family.starts.shape[1]
-        cells = [_cell(tallies.get(solver)) for solver in judging.SOLVERS]
-        yield [name, f"{size:,}", *cells, f"{_allowance(tallies, size):.2f}"]
-
-
-def _cutest_rows(dtype: str) -> Iterator[list[Any]]:
-    from benchmarks import cutest
-
-    results, shares = [], []
-    for problem in cutest.problems().values():
-
-        def fun(x: Any, problem: Any = problem) -> Any:
-            return problem.objective(x, problem.args).astype(x.dtype)
-
-        family = Family(fun, np.array(problem.y0, dtype)[None], (), CUTEST_SLACK, None, None, True)
-        results.append(tallies := _tally(family, judging.SOLVERS))
-        shares.append(_allowance(tallies, problem.y0.size))
-        yield [problem.name, problem.y0.size, *map(_cell, tallies.values()), f"{shares[-1]:.2f}"]
-    each = [np.array([tallies[solver] for tallies in results]) for solver in judging.SOLVERS]
-    cells = [_cell(np.append(x[:, :3].sum(0), np.median(x[:, 3]))) for x in each]
-    yield ["all", "", *cells, f"{np.median(shares):.2f}"]
+def _rows(group: str, options: Any, pool: Any, ours: dict[Key, Score]) -> Iterator[list[Any]]:
+    """Yield a row for each family and then the totals, and enter our scores in `ours`."""
+    names = [x for x in board.families(group) if any(part in x for part in options.match)]
+    keys, best = list(itertools.product(names, options.dtypes)), scores.read()
+    score = functools.partial(board.score, group, options.solvers, options.seed)
+    totals = {dtype: np.zeros((len(options.solvers), 4), int) for dtype in options.dtypes}
+    for key, (size, found) in zip(keys, pool.map(score, keys), strict=True):
+        ours[key] = found[0]
+        totals[key[1]] += [x[:4] if x else (0, 0, 0, 0) for x in found]
+        yield [*key, f"{size:,}", *(x or "" for x in found), best.get(key, "")]
+    for dtype, counts in totals.items():
+        yield ["all", dtype, "", *(" / ".join(map(str, each)) for each in counts), ""]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.defaults", description=__doc__)
-    sets = {"developed": developed.FAMILIES, "unseen": unseen.FAMILIES, "cutest": None}
-    parser.add_argument("--only", nargs="+", choices=sets, default=list(sets))
-    dtypes = ["float32", "float64"]
+    groups, dtypes = ["developed", "cutest"], ["float32", "float64"]
+    parser.add_argument("--only", nargs="+", choices=groups, default=groups[:-1])
+    parser.add_argument("--match", nargs="+", default=[""], help="parts of the families' names")
     parser.add_argument("--dtypes", nargs="+", choices=dtypes, default=dtypes)
-    parser.add_argument("--size", type=int, default=20, help="problems in a family of small ones")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--peers", action="store_true", help="add optax.lbfgs and L-BFGS-B")
+    parser.add_argument("--seed", type=int, default=0, help="the table is of seed 0")
+    parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--update", action="store_true", help="put better scores in the table")
     options = parser.parse_args()
+    if options.update and options.seed:
+        parser.error("The table is of seed 0, so drop --seed or --update.")
+    options.solvers = list(judging.SOLVERS)[: None if options.peers else 1]
     measure.set_up()
-    header = ["problems", "unknowns", *judging.SOLVERS, "work over allowance"]
-    for name in options.only:
-        for dtype in options.dtypes:
-            families = sets[name]
-            rows = _cutest_rows(dtype) if families is None else _rows(families, dtype, options)
-            measure.print_table(f"{name}, {dtype}", header, rows)
+    header, ours = ["family", "dtype", "unknowns", *options.solvers, "the table"], {}
+    # Nothing is timed, so the families may share the cores.
+    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
+        for group in options.only:
+            measure.print_table(group, header, _rows(group, options, pool, ours))
+    best = {} if options.seed else scores.read()
+    worse = [key for key, score in ours.items() if key in best and score.is_worse_than(best[key])]
+    for key in worse:
+        print(f"Worse: {key[0]}, {key[1]}: {ours[key]}, where the table has {best[key]}.")
+    if options.update:
+        scores.keep_better(ours)
+    sys.exit(bool(worse))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The families on which the default stopping test was developed."""
+"""Atoms, arms, networks, regressions and images. Tests and other benchmarks use these too."""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
 """Running a solver on a family of problems, and judging each of its answers.
 
 An answer is right if SciPy, in float64 and with exact derivatives, cannot go on from it to a value
-that is lower by more than the family's slack.
+that is lower by more than the family's slack. A family's known least value takes SciPy's place.
 """
 
 import warnings
@@ -21,6 +21,15 @@ OPTAX_GTOL = {"float32": 1e-3, "float64": 1e-5}  # it has no stopping test of it
 DENSE_LIMIT = 300  # up to this many unknowns, the judge also uses the whole Hessian
 
 
+class Loop(NamedTuple):
+    """Problems that are solved one after another inside `jit`, each from the last one's answer."""
+
+    following: Callable[
+        ..., tuple[Any, ...]
+    ]  # maps an answer and `args` to the next start and args
+    ticks: int
+
+
 class Family(NamedTuple):
     """Problems that share an objective `fun(x, *args)` of a vector. Each has a row of the rest."""
 
@@ -31,6 +40,17 @@ class Family(NamedTuple):
     bounds: Any = None
     least: Callable[..., float] | None = None  # maps an answer and `args` to a known lower value
     is_relative: bool = False  # the slack is a share of 1 + |f|
+    loop: Loop | None = None  # with this, the only row is that of the first tick
+    is_batch: bool = True  # otherwise each problem gets a plain call
+    function: str = "solve"  # which of ours is called
+    residuals: Callable[..., Any] | None = None  # what it is given in place of `fun`
+
+    @classmethod
+    def of_residuals(cls, residuals: Callable[..., Any], *rest: Any) -> "Family":
+        def fun(x: Any, *args: Any) -> Any:
+            return jnp.sum(residuals(x, *args) ** 2) / 2
+
+        return cls(fun, *rest, function="least_squares", residuals=residuals)
 
     def as_dtype(self, dtype: str) -> "Family":
         args = tuple(x.astype(dtype) if x.dtype.kind == "f" else x for x in self.args)
@@ -48,6 +68,7 @@ class Answers(NamedTuple):
     params: Any
     claims: Any
     work: Any  # evaluations and Hessian products
+    args: tuple[Any, ...] | None = None  # those that a loop met
 
 
 def _for_scipy(function: Callable[..., Any], dtype: Any) -> Callable[..., Any]:
@@ -58,16 +79,28 @@ def _for_scipy(function: Callable[..., Any], dtype: Any) -> Callable[..., Any]:
 
 
 def ours(family: Family) -> Answers:
-    """Solve a family as one batch, and a lone problem by a plain call."""
-    is_batch = len(family.starts) > 1
-    start, *args = (family.starts, *family.args) if is_batch else next(family.rows())
-    options = {"bounds": family.bounds, "in_axes": 0 if is_batch else None}
-    found = aim_jax.solve(family.fun, start, tuple(args), **options)
-    work = found.num_evals + found.num_hvps
-    return Answers(np.atleast_2d(found.params), np.atleast_1d(found.converged), work)
+    """Solve a family at the defaults: as a loop, as one batch, or by a plain call for each."""
+
+    def solve(start: Any, *args: Any, **options: Any) -> Answers:
+        function, fun = getattr(aim_jax, family.function), family.residuals or family.fun
+        found = function(fun, start, args, bounds=family.bounds, **options)
+        return Answers(found.params, found.converged, found.num_evals + found.num_hvps)
+
+    def tick(row: tuple[Any, ...], _: None) -> tuple[Any, Answers]:
+        found = solve(*row)
+        return family.loop.following(found.params, *row[1:]), found._replace(args=row[1:])
+
+    if family.loop:
+        return jax.lax.scan(tick, next(family.rows()), length=family.loop.ticks)[1]
+    if family.is_batch and len(family.starts) > 1:
+        return solve(family.starts, *family.args, in_axes=0)
+    return jax.tree.map(lambda *x: np.stack(x), *(solve(*row) for row in family.rows()))
 
 
-def lbfgsb(family: Family) -> Answers:
+def lbfgsb(family: Family) -> Answers | None:
+    """Return None for a loop, which it cannot be compiled into."""
+    if family.loop:
+        return None
     both = _for_scipy(jax.value_and_grad(family.fun), family.starts.dtype)
     options = {"jac": True, "method": "L-BFGS-B", "bounds": family.box()}
     found = [
@@ -78,7 +111,7 @@ def lbfgsb(family: Family) -> Answers:
 
 
 def optax_lbfgs(family: Family) -> Answers | None:
-    """Return None for a family with bounds, which it does not take."""
+    """Return None for a family with bounds, which it does not take, and for a loop."""
     gtol = OPTAX_GTOL[family.starts.dtype.name]
 
     @jax.jit
@@ -86,7 +119,7 @@ def optax_lbfgs(family: Family) -> Answers | None:
         x, evals = peers.optax_lbfgs(family.fun, start, args, gtol, MAX_EVALS)
         return x, jnp.linalg.norm(jax.grad(family.fun)(x, *args)) <= gtol, evals
 
-    if family.bounds:
+    if family.bounds or family.loop:
         return None
     return Answers(*zip(*(one(*row) for row in family.rows()), strict=True))
 
@@ -94,15 +127,16 @@ def optax_lbfgs(family: Family) -> Answers | None:
 SOLVERS = {"aim_jax": ours, "optax.lbfgs": optax_lbfgs, "L-BFGS-B": lbfgsb}
 
 
-def judge(family: Family) -> Callable[[Any], np.ndarray]:
+def judge(family: Family) -> Callable[[Answers], np.ndarray]:
     """Return a function that says which of the family's answers are right. It needs x64 on."""
     both = _for_scipy(jax.value_and_grad(family.fun), float)
     hessian = _for_scipy(jax.hessian(family.fun), float)
-    tight = {"ftol": 0, "gtol": 0, "maxfun": 2000}
+    tight = {"ftol": 0, "gtol": 0}
 
     def polished(x: np.ndarray, args: tuple[Any, ...]) -> float:
+        args, options = jax.device_put(args), tight | {"maxfun": min(2000, 10**7 // len(x))}
         best = scipy.optimize.minimize(
-            both, x, args, "L-BFGS-B", True, bounds=family.box(), options=tight
+            both, x, args, "L-BFGS-B", True, bounds=family.box(), options=options
         )
         if family.bounds or len(x) > DENSE_LIMIT or not np.isfinite(hessian(best.x, *args)).all():
             return best.fun
@@ -115,14 +149,20 @@ def judge(family: Family) -> Callable[[Any], np.ndarray]:
         except (ValueError, UnboundLocalError):  # at a trial that is not finite
             return best.fun
 
-    def is_right(x: np.ndarray, row: tuple[Any, ...]) -> bool:
-        args = tuple(y.astype(float) if y.dtype.kind == "f" else y for y in row[1:])
+    def is_right(x: np.ndarray, *row: np.ndarray) -> bool:
+        args = tuple(y.astype(float) if y.dtype.kind == "f" else y for y in row)
         value = both(x, *args)[0]
         slack = family.slack * (1 + abs(value) if family.is_relative else 1)
         known = family.least(x, *args) if family.least else np.inf
         if not (np.isfinite(value) and value <= known + slack):
             return False
+        if np.isfinite(known):
+            return True
         with warnings.catch_warnings(action="ignore"):
             return not value > polished(x, args) + slack
 
-    return lambda params: np.array(list(map(is_right, np.array(params, float), family.rows())))
+    def are_right(answers: Answers) -> np.ndarray:
+        args = map(np.asarray, answers.args or family.args)
+        return np.array(list(map(is_right, np.array(answers.params, float), *args)))
+
+    return are_right

@@ -1,4 +1,4 @@
-"""Families that were written after the default stopping test was, and that it is not tuned to."""
+"""Families from geometry, physics and statistics, most of which have a symmetry."""
 
 from typing import Any
 
