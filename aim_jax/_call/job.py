@@ -131,7 +131,7 @@ def _raise_at_start(job: Job, solution: Solution, checks: tuple[bool, bool]) -> 
     """Let `jax_debug_nans` and `jax_debug_infs` see the first start that is not finite."""
     if any(checks) and not is_tracer(solution.status):
         for index in np.flatnonzero(np.asarray(solution.status) == Status.NONFINITE)[:1]:
-            eager.evaluate_start(job.function, job.plan, job.call.arrays, index, checks)
+            eager.evaluate_start(job.function, job.plan, job.call.arrays, int(index), checks)
 
 
 def _debug(job: Job) -> Solution:
