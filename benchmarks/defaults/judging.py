@@ -24,9 +24,7 @@ DENSE_LIMIT = 300  # up to this many unknowns, the judge also uses the whole Hes
 class Loop(NamedTuple):
     """Problems that are solved one after another inside `jit`, each from the last one's answer."""
 
-    following: Callable[
-        ..., tuple[Any, ...]
-    ]  # maps an answer and `args` to the next start and args
+    following: Callable[..., tuple[Any, ...]]  # from an answer and `args`, the next start and args
     ticks: int
 
 
