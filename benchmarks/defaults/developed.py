@@ -76,7 +76,7 @@ def exact_networks(rng: Any, size: int, width: int = 20) -> Family:
     return Family(_network_loss, rng.normal(0, 0.5, (size, 4 * width + 1)), (inputs, y), 1e-6)
 
 
-def _factor_loss(w: Any, matrix: Any) -> Any:
+def factor_loss(w: Any, matrix: Any) -> Any:
     factors = w.reshape(sum(matrix.shape), -1)
     return jnp.sum((factors[: len(matrix)] @ factors[len(matrix) :].T - matrix) ** 2)
 
@@ -84,7 +84,7 @@ def _factor_loss(w: Any, matrix: Any) -> Any:
 def factorizations(rng: Any, size: int, shape: tuple[int, int] = (20, 15)) -> Family:
     left, right = (rng.normal(size=(size, length, 2)) for length in shape)
     matrices = left @ right.mT + 0.1 * rng.normal(size=(size, *shape))
-    return Family(_factor_loss, rng.normal(0, 0.3, (size, 2 * sum(shape))), (matrices,))
+    return Family(factor_loss, rng.normal(0, 0.3, (size, 2 * sum(shape))), (matrices,))
 
 
 def misfit(w: Any, design: Any, y: Any) -> Any:

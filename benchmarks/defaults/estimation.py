@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from sklearn.datasets import load_digits
 
-from benchmarks.defaults.developed import misfit
+from benchmarks.defaults.developed import factor_loss, misfit
 from benchmarks.defaults.judging import Family
 
 
@@ -72,15 +72,10 @@ def exact_unmixings(rng: Any, size: int) -> Family:
     return exact_nonnegative_fits(rng, 4 * size, (60, 30))
 
 
-def _product_misfit(w: Any, seen: Any) -> Any:
-    factors = w.reshape(sum(seen.shape), -1)
-    return jnp.sum((factors[: len(seen)] @ factors[len(seen) :].T - seen) ** 2)
-
-
 def nonnegative_factors(rng: Any, size: int) -> Family:
     left, right = rng.random((size, 30, 5)) ** 3, rng.random((size, 5, 20)) ** 3
     seen = 0.1 * (left @ right + 0.02 * rng.random((size, 30, 20)))
-    return Family(_product_misfit, rng.random((size, 250)), (seen,), 1e-6, (0, np.inf))
+    return Family(factor_loss, rng.random((size, 250)), (seen,), 1e-6, (0, np.inf))
 
 
 def _kernel_loss(weights: Any, kernel: Any, signs: Any) -> Any:
