@@ -193,7 +193,7 @@ def scipy_method(
         >>> print(result.success, result.x.round(6))
         True [1. 1.]
     """
-    from scipy.optimize import OptimizeResult, OptimizeWarning  # JAX itself needs SciPy
+    from scipy.optimize import OptimizeResult, OptimizeWarning  # only SciPy calls this
 
     if constraints:
         raise ValueError('AIM takes bounds, but no other constraints. Use method="SLSQP".')

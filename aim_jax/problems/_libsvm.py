@@ -103,7 +103,7 @@ def _read(reopen: Callable[[], Any], lowest: int) -> tuple[np.ndarray, ...]:
 
 
 def _load(path: Path, n_features: int | None, zero_based: bool | str) -> tuple[Any, np.ndarray]:
-    from scipy.sparse import csr_matrix  # JAX itself needs SciPy
+    csr_matrix = import_extra("scipy.sparse", "data", "load_libsvm").csr_matrix
 
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(_TOO_LARGE)

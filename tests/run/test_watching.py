@@ -137,6 +137,7 @@ def test_a_missing_extra_is_named(monkeypatch, single):
         ("matplotlib.pyplot", "plot", lambda: plot.convergence(single)),
         ("tqdm.auto", "progress", lambda: solve(lambda x: bowl(x), START, progress=True)),
         ("sklearn.datasets", "data", lambda: problems.load_libsvm(__file__)),
+        ("scipy.sparse", "data", lambda: problems.load_libsvm(__file__)),
     ]:
         with monkeypatch.context() as patch:
             patch.setitem(sys.modules, module, None)
