@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 
 import equinox as eqx
 import jax
@@ -84,6 +85,7 @@ def test_ctrl_c_ends_the_work_and_loses_none(options, monkeypatch, on_cpu):
         paced.append(None)
         if len(paced) >= 3 and not is_caught.is_set():
             if sent.acquire(blocking=False):
+                time.sleep(0.5)  # Python misses a signal that comes just as a thread begins to wait
                 signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             is_caught.wait(60)
         return 5
