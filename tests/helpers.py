@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+import textwrap
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +10,7 @@ import optax
 import pytest
 
 import aim_jax
+from tests.conftest import QUICK_COMPILER
 
 PAPER_TERMS = ["velocity", "acceleration", "displacement", "quasi_newton", "hessian_gradient"]
 TERMS = [*PAPER_TERMS, "multisecant", "krylov"]
@@ -22,6 +28,19 @@ def import_nnx():
             raise
         pytest.skip(f"Flax NNX cannot be imported with jax {jax.__version__}: {error}")
     return nnx
+
+
+def run_fresh(code, **environment):
+    """Run the code in a new process, in float32. It must end, and with no traceback."""
+    program = "import aim_jax, jax, jax.numpy as jnp, numpy as np\n" + textwrap.dedent(code)
+    done = subprocess.run(
+        [sys.executable, "-c", program],
+        timeout=300,
+        env=os.environ | {"XLA_FLAGS": QUICK_COMPILER} | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr[-2000:]
 
 
 def form_name(term):

@@ -42,9 +42,9 @@ def readings(source):
         yield from (name for name in names if name.startswith(MODULES))
 
 
-def test_only_one_file_reads_jaxs_internals():
+def test_only_one_folder_reads_jaxs_internals():
     files = Path(aim_jax.__file__).parent.rglob("*.py")
-    assert [path.name for path in files if any(readings(path.read_text()))] == ["internals.py"]
+    assert {x.parent.name for x in files if any(readings(x.read_text()))} == {"internals"}
     for line in "from jax import core", "jax.core.Tracer", "x.jaxpr", "eqn.params['y']":
         assert any(readings(line))
 

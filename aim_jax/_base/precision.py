@@ -12,6 +12,7 @@ import jax
 from jax import lax
 
 from aim_jax._base import internals
+from aim_jax._base.internals import lapack
 
 HIGHEST = lax.Precision.HIGHEST, lax.Precision.HIGHEST
 
@@ -23,7 +24,7 @@ def _at_default(name: str, value: Any) -> Any:
 def where_needed(
     function: Callable[[], Any], is_cpu: bool | None = None, has_lanes: bool = False
 ) -> Any:
-    """Return `function()`, with its products at the default precision on a CPU.
+    """Return `function()`. On a CPU its products are at the default precision, and LAPACK is safe.
 
     `is_cpu` is None if the program may be lowered for any device. The function is traced once. If
     it `has_lanes` within a user's program, its loops also get the form that `checkify` needs.
@@ -32,7 +33,7 @@ def where_needed(
         return function()
     exact, like = internals.traced(function)
     exact = exact.with_scalar_tests() if has_lanes else exact
-    quick = exact if is_cpu is False else exact.with_settings_changed(_at_default)
+    quick = exact if is_cpu is False else lapack.in_turn(exact.with_settings_changed(_at_default))
     if is_cpu or quick is exact:
         results = quick()
     else:

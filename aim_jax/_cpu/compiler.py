@@ -47,15 +47,6 @@ def is_quick_in_turn(trace: Trace, shared_bytes: int) -> bool:
     return FUSES_LOOPS and not is_unfused and not _calls(trace, internals.UNFUSED)
 
 
-def can_share_cores(trace: Trace) -> bool:
-    """Whether every core may run a batch of this objective at once.
-
-    Before jaxlib 0.11.2, a batched LAPACK call waits for tasks that it has put on XLA's thread
-    pool. If every thread of the pool is in such a call, they all wait for ever.
-    """
-    return jax.__version_info__ >= (0, 11, 2) or not _calls(trace, internals.LAPACK)
-
-
 def options(is_descent_alone: bool = False) -> dict[str, Any]:
     """Return the compiler's options for a program in lanes.
 

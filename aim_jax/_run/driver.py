@@ -38,10 +38,7 @@ def _cuts(solver: Solver, chosen: Schedule, size: int, max_threads: int | None) 
         most = min(max(MOST_OPERATIONS // solver.operations, width), most)
         num_shares = size // max(LEAST_OPERATIONS // solver.operations, width)
         if num_shares > 1:
-            available = cores.available()
-            num_threads = min(int(max_threads or available), num_shares)
-            if not solver.can_share_cores:
-                num_threads = max(min(num_threads, available - 1), 1)
+            num_threads = min(int(max_threads or cores.available()), num_shares)
     num_chunks = num_threads * math.ceil(size / most / num_threads)
     stride = math.ceil(size / num_chunks)
     return Cuts(size, stride, chosen.size or 1, solver.plan.placement), num_threads

@@ -86,7 +86,6 @@ class Solver:
         self.codes, self.num_unknowns = codes_of(self.like), num_reals(self.like.direction)
         evaluation = self.cost.operations * (LOOP_TURNS if trace.has_loop() else 1)
         self.operations = evaluation + sum(x.size for x in jax.tree.leaves(self.like))
-        self.can_share_cores = compiler.can_share_cores(trace)
         self.stages = functools.cache(self._stages)
         has_covariance = plan.form.has_errors() and forms_normal_matrix(self.like.direction)
         self.recorder = Recorder(plan.num_rows, self.problem.layout if plan.with_params else None)

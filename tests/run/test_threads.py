@@ -11,7 +11,7 @@ import pytest
 
 from aim_jax import solve
 from aim_jax._cpu import cores
-from aim_jax._run import driver, launches
+from aim_jax._run import launches
 from aim_jax._run.feed import Cuts
 from benchmarks import workloads
 from tests.helpers import assert_close, bowl, num_compilations
@@ -66,16 +66,6 @@ def test_chunks_may_end_in_any_order(join):
     cuts = Cuts(size=8, stride=3, rows=4)
     parts = [(x, jnp.full(4, -1).at[:3].set(x + jnp.arange(3))) for x in (6, 0, 3)]
     np.testing.assert_array_equal(getattr(cuts, join)(reversed(parts)), np.arange(8))
-
-
-def test_lapack_is_left_a_core_where_it_would_deadlock(monkeypatch):
-    counts, pool = [], driver.ThreadPoolExecutor
-    monkeypatch.setattr(cores, "available", lambda: 2)
-    monkeypatch.setattr(driver, "ThreadPoolExecutor", lambda *a: counts.append(a[0]) or pool(*a))
-    fun = lambda x, c: jnp.linalg.cholesky(jnp.eye(2) * (1 + (x - c) ** 2)).sum()
-    found = solve(fun, 0.0, (np.linspace(0, 1, 1000),), in_axes=(None, 0), gtol=1e-8)
-    assert_close(found.params, np.linspace(0, 1, 1000), atol=1e-7)
-    assert counts == [1 if jax.__version_info__ < (0, 11, 2) else 2]
 
 
 def test_a_batch_runs_under_a_transfer_guard():

@@ -1,135 +1,28 @@
-"""Everything that depends on JAX's internals or on its version.
+"""A traced function, as a `Graph` of `Equation`s."""
 
-Other modules read a traced function as a `Graph` of `Equation`s. `tests/test_internals.py` checks
-that, and each piece here, so that a new JAX fails there first.
-"""
-
-import contextlib
 import math
 import operator
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 
-CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
-
-# These are names of primitives.
-CALL, LOOP, SCAN, BRANCH, CHECKPOINT = "jit", "while", "scan", "cond", "remat2"
-PRODUCT, LABEL, LINEAR_SOLVE = "dot_general", "name", "custom_linear_solve"
-BODIES = {CALL: "jaxpr", SCAN: "jaxpr", BRANCH: "branches", LOOP: "body_jaxpr", CHECKPOINT: "jaxpr"}
-REVERSE_RULE = "custom_vjp_call"
-RULES = {"custom_jvp_call", REVERSE_RULE}
-
-# The lists below only save time. What they leave out is measured, or runs a little slower.
-LINEAR = frozenset(
-    """broadcast_in_dim concatenate dot_general dynamic_slice iota jit reduce_sum reshape rev slice
-    split squeeze stack tile transpose unstack
-    """.split()  # noqa: SIM905
-)
-ELEMENTWISE = frozenset(
-    """abs add and asinh atan cbrt complex conj convert_element_type cos div eq erf erfc exp expm1
-    floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
-    real reduce_precision rsqrt select_n shift_left sign sin sinh sqrt square sub tanh
-    """.split()  # noqa: SIM905
-)
-# These are prefixes of names. `UNFUSED` primitives end up in a library or a kernel of their own, so
-# XLA cannot make one kernel of a loop that holds them.
-LAPACK = "cholesky", "triangular_solve", "lu", "qr", "geqrf", "eig", "svd", "schur", "tridiagonal"
-CALLBACKS = "pure_callback", "io_callback", "debug_"
-LIBRARIES = *LAPACK, "fft", "conv_", "bcoo", "bcsr", "ffi_call"
-UNFUSED = *CALLBACKS, *LIBRARIES, "sort", "top_k"
-
-# Each of these settings has a context of the same name, which holds for one thread alone.
-THREAD_SETTINGS = (
-    "enable_x64",
-    "default_device",
-    "default_matmul_precision",
-    "numpy_dtype_promotion",
-    "numpy_rank_promotion",
-    "debug_nans",
-    "debug_infs",
-    "disable_jit",
-    "log_compiles",
+from aim_jax._base.internals.names import (
+    BODIES,
+    BRANCH,
+    CALL,
+    LABEL,
+    LINEAR_SOLVE,
+    LOOP,
+    PRODUCT,
+    RULES,
+    SCAN,
 )
 
-
-@jax.jit
-def _marker() -> None:
-    """JAX traces this once for each state of the settings that can change a program."""
-
-
-JITTED = type(_marker)
-
-
-def settings() -> Hashable:
-    """Return a key for JAX's settings, which is equal only where `jax.jit` would reuse a trace."""
-    return _marker.trace().jaxpr
-
-
-def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap `function` so that another thread runs it under this thread's JAX settings."""
-    values = {name: getattr(CONFIG, f"jax_{name}") for name in THREAD_SETTINGS}
-
-    def run(*args: Any) -> Any:
-        with contextlib.ExitStack() as stack:
-            for name, value in values.items():
-                stack.enter_context(getattr(jax, name)(value))
-            stack.enter_context(own_transfers())
-            return function(*args)
-
-    return run
-
-
-def own_transfers() -> Any:
-    """Return a context that lifts the user's transfer guard.
-
-    The guard is meant for the user's transfers, whereas a solve must send its settings and read its
-    statuses.
-    """
-    guards = CONFIG.jax_transfer_guard_host_to_device, CONFIG.jax_transfer_guard_device_to_host
-    is_guarded = any(guards) or CONFIG.jax_transfer_guard_device_to_device
-    return jax.transfer_guard("allow") if is_guarded else contextlib.nullcontext()
-
-
-@contextlib.contextmanager
-def promotion(rule: str = "standard") -> Iterator[None]:
-    """Set JAX's rule for promoting dtypes. Our own arithmetic is written for the standard one."""
-    with contextlib.ExitStack() as stack:
-        if CONFIG.jax_numpy_dtype_promotion != rule:
-            stack.enter_context(jax.numpy_dtype_promotion(rule))
-        yield
-
-
-def is_tracer(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
-def is_transformed() -> bool:
-    """Return whether this code is being traced, as by `jit`, `grad` or `vmap`."""
-    return type(core.find_top_trace(())).__name__ != "EvalTrace"
-
-
-def is_eager() -> bool:
-    """Return whether operations run now. Under `jit`, even those on concrete arrays do not."""
-    return not is_transformed() and jax.sharding.get_abstract_mesh().empty
-
-
-def runs_as_python() -> bool:
-    """Return whether the user's code sees numbers here, which tracing it would take away."""
-    return is_eager() or CONFIG.jax_disable_jit
-
-
-def plain_type(array: Any) -> Any:
-    """Return `jax.typeof(array)`, several times faster. It is valid only where no mesh is set."""
-    return getattr(array, "aval", None) or jax.typeof(array)
-
-
-def varying_axes(kind: Any) -> set[Any]:
-    """The axes of an enclosing `shard_map` along which an array of this type differs."""
-    return set(kind.manual_axis_type.varying)
+SOURCES = Path(jax.__file__).parent
 
 
 def type_of(variable: Any) -> Any:
@@ -184,6 +77,11 @@ class Equation:
     def callee(self) -> "Graph | None":
         """Return the function of a jitted call, or None for any other equation."""
         return Graph(self._eqn.params["jaxpr"]) if self.name == CALL else None
+
+    def is_from_scipy(self) -> bool:
+        """Return whether it calls a jitted function of `jax.scipy`."""
+        path = self.name == CALL and self._eqn.params["jaxpr"].jaxpr.debug_info.func_filename
+        return bool(path) and Path(path).is_relative_to(SOURCES) and "scipy" in Path(path).parts
 
     def exponent(self) -> int | None:
         return self._eqn.params["y"] if self.name == "integer_pow" else None
@@ -306,6 +204,19 @@ class Graph:
             return _with_params(eqn, {name: change(name, x) for name, x in eqn.params.items()})
 
         return self._rewritten(changed, ())
+
+    def with_wrapped(self, is_wrapped: Callable[[Equation], bool], wrapper: Any) -> "Graph":
+        """Return it with the primitive `wrapper` for each equation that `is_wrapped`.
+
+        The wrapper's one setting is `call`, the `Equation` that it replaces. Inner ones go first.
+        """
+
+        def wrapped(eqn: Any) -> Any:
+            if not is_wrapped(Equation(eqn)):
+                return eqn
+            return eqn.replace(primitive=wrapper, params={"call": Equation(eqn)})
+
+        return self._rewritten(wrapped, ())
 
     def with_scalar_tests(self) -> "Graph":
         """Return it with one test for all the lanes of each batched loop, as `checkify` needs.
