@@ -7,6 +7,8 @@ from aim_jax._base.internals import Equation, Graph, literal
 
 Apply = Callable[[Equation, list[Any]], list[Any]]
 
+SPECIAL_EQUATIONS = 100  # more than any function has that only combines a few others
+
 
 def replay(graph: Graph, inputs: Sequence[Any], apply: Apply) -> list[Any]:
     """Evaluate a graph with `apply(eqn, inputs)`. Its constants come first among the inputs."""
@@ -20,11 +22,27 @@ def replay(graph: Graph, inputs: Sequence[Any], apply: Apply) -> list[Any]:
     return list(map(read, graph.outputs))
 
 
+def is_special_function(eqn: Equation) -> bool:
+    """Return whether this is one of the long functions of `jax.scipy`, such as `betaln`.
+
+    Those guard their own poles and ranges, and a rewrite of their many cases takes minutes to
+    compile. So they are kept whole, as are those that have a custom derivative.
+    """
+    inner = eqn.is_from_scipy() and eqn.callee()
+    return bool(inner and not inner.constants and size(inner) > SPECIAL_EQUATIONS)
+
+
+def size(graph: Graph) -> int:
+    """Return how many equations it has, at any depth."""
+    return sum(1 + sum(map(size, eqn.graphs())) for eqn in graph.equations())
+
+
 def interpret(graph: Graph, inputs: Sequence[Any], apply: Apply) -> list[Any]:
     """Replay a graph on its own constants, with its jitted calls opened up."""
 
     def opening(eqn: Equation, given: list[Any]) -> list[Any]:
-        return interpret(inner, given, apply) if (inner := eqn.callee()) else apply(eqn, given)
+        inner = not is_special_function(eqn) and eqn.callee()
+        return interpret(inner, given, apply) if inner else apply(eqn, given)
 
     return replay(graph, [*graph.constants, *inputs], opening)
 

@@ -164,6 +164,8 @@ class _Follower:
     def apply(self, eqn: Equation, given: list[Any]) -> list[Any]:
         if not any(isinstance(x, _Varying) for x in given):
             return self.bind(eqn, given)
+        if graphs.is_special_function(eqn):
+            return list(map(_Varying, eqn.bind(list(map(_value, given)))))
         if eqn.name in internals.BODIES and (found := self._entered(eqn, given)):
             return found
         if eqn.name in internals.ELEMENTWISE and eqn.name != "select_n":

@@ -75,4 +75,5 @@ def apply(eqn: Equation, inputs: list[Any]) -> list[Any]:
     """Apply an equation, with these rules at every depth."""
     if rule := _rule(eqn):
         return [rule(*inputs)]
-    return (eqn.with_bodies(_rewritten) if eqn.name in internals.BODIES else eqn).bind(inputs)
+    is_entered = eqn.name in internals.BODIES and not graphs.is_special_function(eqn)
+    return (eqn.with_bodies(_rewritten) if is_entered else eqn).bind(inputs)

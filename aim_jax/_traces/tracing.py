@@ -72,9 +72,7 @@ class Trace:
 
     def num_equations(self) -> int:
         """Return how many equations it has, at any depth."""
-        equations: list[Any] = []
-        graphs.contains(self.ruled, equations.append)
-        return len(equations)
+        return graphs.size(self.ruled)
 
     def has_loop(self) -> bool:
         """Whether it has a loop of unknown length."""

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 from aim_jax import least_squares, solve
+from aim_jax._base import graphs
 from aim_jax._traces import tracing
 from tests.helpers import assert_close
 
@@ -92,3 +93,12 @@ def test_a_power_of_a_zero_dose_inside_a_loop():
     found = solve(misfit, np.ones(2), (np.arange(6.0),))
     assert found.converged
     assert_close(found.params, np.array([2, 1.5]))
+
+
+def test_a_special_function_is_not_rewritten():
+    """With jax 0.12.2, `betaln` has a thousand equations, and each would become several."""
+    trace, constants = traced(lambda p: jax.scipy.special.betaln(1 + p * MASK, 2).sum())
+    if graphs.size(trace.plain) > 1000:
+        assert trace.num_equations() < graphs.size(trace.plain) + 50
+    slope = jax.grad(lambda p: trace([p, *constants]))(1.0)
+    assert_close(slope, MASK.sum() * (1 - (1 + 1 / 2 + 1 / 3)))  # digamma(2) - digamma(4)
