@@ -77,7 +77,8 @@ class Hessian:
             self.forward_mode.warn_once()
             return self._difference
         _, product = jax.linearize(self.grad_fn, self.params)
-        return lambda vector: trees.widen(product(trees.round_like(vector, self.params)))
+        axes = trees.varying_axes(self.params)
+        return lambda v: trees.widen(product(trees.vary(trees.round_like(v, self.params), axes)))
 
     def difference(self, vector: Tree, spacing: Array | float) -> Tree:
         """Return (g - grad f(x - spacing v)) / spacing, which approximates H v."""

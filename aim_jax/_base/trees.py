@@ -91,6 +91,11 @@ def round_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(cast, tree, like)
 
 
+def widen_like(tree: Tree, like: Tree) -> Tree:
+    """Return the tree in the dtypes in which we compute with `like`."""
+    return jax.tree.map(lambda x, own: jnp.asarray(x).astype(wide_dtype(own)), tree, like)
+
+
 def conj(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.conj(leaf) if jnp.iscomplexobj(leaf) else leaf, tree)
 
@@ -159,6 +164,19 @@ def reciprocal(size: Array) -> Array:
     A CPU flushes a subnormal number to zero. A GPU keeps it, and its reciprocal can overflow.
     """
     return jnp.where(size > float(jnp.finfo(scalar_dtype(size)).tiny), 1 / size, 0)
+
+
+def flushed(array: Array) -> Array:
+    """Return the array with zeros for its subnormal numbers, as a CPU has it.
+
+    A GPU keeps them, with too few digits to judge by.
+    """
+    return jnp.where(abs(array) < float(jnp.finfo(wide_dtype(array)).tiny), 0, array)
+
+
+def root(square: Array) -> Array:
+    """Return the square root, with a forward derivative of zero at zero."""
+    return jnp.where(square == 0, 0, jnp.sqrt(square))
 
 
 def norm(tree: Tree) -> Array:

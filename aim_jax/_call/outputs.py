@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from aim_jax._base import graphs
+from aim_jax._base import graphs, internals, replicas
 from aim_jax._base.flat import flatten
 from aim_jax._base.internals import Graph, is_ref
 from aim_jax._base.leaves import ARRAY_TYPES, as_float
@@ -79,4 +79,18 @@ def refuse_refs(graph: Graph, is_traced: bool) -> None:
         raise TypeError(
             "The function makes a jax.Ref, which JAX cannot carry through a solve under jit, vmap "
             "or grad. Use an array and .at[...] in its place."
+        )
+
+
+def refuse_exchanges(graph: Graph, num_params: int) -> None:
+    """Refuse an objective that waits for other devices, unless they all solve one problem."""
+    axes = replicas.exchanged_axes(graph) if internals.is_transformed() else set()
+    types = [*graph.input_types()[:num_params], internals.type_of(graph.outputs[0])]
+    if axes := axes - replicas.agreeing(types, axes):
+        name = replicas.named(axes)
+        raise ValueError(
+            f"The objective exchanges numbers over {name}, but nothing shows that all those "
+            "devices solve one problem, so they could deadlock or claim a wrong minimum. To pool "
+            "their data, call solve outside pmap on sharded arrays. Or use jax.shard_map, with "
+            f"the spec P() for x0, and end the objective with jax.lax.psum(value, {name})."
         )

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from aim_jax._base import prefixes, trees
+from aim_jax._base import prefixes, replicas, trees
 from aim_jax._base.checks import parameters_of
 from aim_jax._base.layout import Layout
 from aim_jax._base.trees import Tree
+from aim_jax._optax import pooling
 from aim_jax._step.feasible import Feasible, feasible_set
 from aim_jax._step.trial import Point
 
@@ -53,15 +54,48 @@ def checked_constraints(bounds: Any, l1: Any) -> Constraints:
     )
 
 
-def as_arrays(params: Tree) -> Tree:
-    """Return the parameters as arrays, with zeros for any that are given only as shapes.
+def _is_trained(leaf: Any) -> bool:
+    if hasattr(leaf, "dtype"):
+        return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
+    return isinstance(leaf, float | complex)
 
-    A restore target is often built from shapes.
+
+def as_arrays(params: Tree) -> Tree:
+    """Return the parameters as arrays, with None for the leaves that can have no gradient.
+
+    Those given only as shapes become zeros, since a restore target is often built from shapes.
     """
-    return jax.tree.map(
-        lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else jnp.asarray(x),
-        params,
-    )
+
+    def as_array(leaf: Any) -> Any:
+        if not _is_trained(leaf):
+            return None
+        return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf)
+
+    return jax.tree.map(as_array, params)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def trained_part(model: Tree, like: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
+    """Return the model with None where `like` has it, and a function that fills those in again.
+
+    Equinox gives None as the gradient of a model's functions, counters and frozen arrays.
+    """
+
+    def whole(params: Tree) -> Tree:
+        return jax.tree.map(
+            lambda new, old: old if new is None else new, params, model, is_leaf=_is_none
+        )
+
+    if len({jax.tree.structure(model), jax.tree.structure(like)}) == 1:
+        return model, lambda params: params
+    try:
+        kept = jax.tree.map(lambda x, own: x if x is None else own, like, model, is_leaf=_is_none)
+    except ValueError:  # `check_matching` says why
+        return model, lambda params: params
+    return kept, whole
 
 
 def require(**arguments: Any) -> None:
@@ -149,20 +183,53 @@ def _bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callabl
     return scalar_fn
 
 
-def as_objective(
-    value_fn: Callable[..., Any], extra: dict[str, Any], layout: Layout
-) -> Callable[[Tree], Point]:
-    """Return a function from parameters in this layout to their `Point`.
+class Given(NamedTuple):
+    """The arguments of one `update`, but for the updates and the state."""
 
-    `extra` is passed to `value_fn`.
-    """
-    evaluate = jax.value_and_grad(_bind_extras(value_fn, extra))
+    params: Tree  # those that are trained
+    value: Any
+    grad: Tree
+    loss: Callable[[Tree], Any] | None  # it has its keywords
+    axes: tuple[Any, ...]  # of the replicas over which it is averaged
 
-    def objective(params: Tree) -> Point:
-        value, grad = evaluate(layout.split(params))
-        return Point(params, jnp.asarray(value), trees.widen(trees.conj(layout.join(grad))))
+    def objective(self, layout: Layout) -> Callable[[Tree], Point]:
+        """Return a function from parameters in this layout to their `Point`."""
+        require(value_fn=self.loss)
+        evaluate = jax.value_and_grad(self.loss)  # type: ignore[arg-type]
 
-    return objective
+        def objective(params: Tree) -> Point:
+            # JAX would sum the gradient over any axis along which the parameters do not vary.
+            own = trees.vary(params, replicas.typed(self.axes) | trees.varying_axes(self.grad))
+            value, grad = evaluate(layout.split(own))
+            found = jnp.asarray(value), trees.widen(trees.conj(layout.join(grad)))
+            return Point(params, *pooling.mean(found, self.axes))
+
+        return objective
+
+
+def read(
+    updates: Tree,
+    params: Tree,
+    /,
+    *,
+    value: Any = None,
+    grad: Tree = None,
+    value_fn: Callable[..., Any] | None = None,
+    **extra: Any,
+) -> Given:
+    """Return what `update` was given, with the loss as a function of the trained parameters."""
+    require(params=params)
+    params, whole = trained_part(params, updates)
+    if value_fn is None:
+        return Given(params, value, grad, None, ())
+    bound = _bind_extras(value_fn, extra)
+
+    def loss(params: Tree) -> Any:
+        return bound(whole(params))
+
+    with explaining_masks(params, grad):
+        axes = pooling.pooled_axes(loss, params, updates if grad is None else grad)
+    return Given(params, pooling.mean(value, axes), grad, loss, axes)
 
 
 def free_entries(updates: Tree, grad: Tree, layout: Layout) -> Callable[[Tree], Tree]:

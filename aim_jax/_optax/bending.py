@@ -1,8 +1,5 @@
 """The transformation that turns a gradient into a direction."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -13,17 +10,10 @@ from aim_jax._base.hessian import ForwardMode, Hessian
 from aim_jax._base.layout import Layout
 from aim_jax._base.precision import where_needed
 from aim_jax._base.trees import Tree
-from aim_jax._optax.arguments import (
-    Constraints,
-    as_arrays,
-    as_objective,
-    check_matching,
-    free_entries,
-    require,
-)
+from aim_jax._optax.arguments import Constraints, Given, as_arrays, check_matching, free_entries
 from aim_jax._optax.states import ScaleByInertiaState
 from aim_jax._step.direction import Memory, init_memory, next_direction
-from aim_jax._step.trial import Point, grad_change
+from aim_jax._step.trial import Point, grad_change, gradients_agree
 from aim_jax.inertia import Term, Trajectory
 
 
@@ -50,54 +40,45 @@ def corrected(state: ScaleByInertiaState, grad: Tree, is_new: Array) -> ScaleByI
     )
 
 
-def bending(term: Term, constraints: Constraints) -> optax.GradientTransformationExtraArgs:
-    """Return the transformation behind `scale_by_inertia`, which also keeps to the constraints."""
-    forward_mode = ForwardMode()
+class Bending:
+    """The work of `scale_by_inertia`, which also keeps to the constraints."""
 
-    def init(params: Tree) -> ScaleByInertiaState:
+    def __init__(self, term: Term, constraints: Constraints) -> None:
+        self._term, self._constraints, self._forward_mode = term, constraints, ForwardMode()
+
+    def init(self, params: Tree) -> ScaleByInertiaState:
         params = as_arrays(params)
-        constraints.feasible(params, Layout())  # to refuse a mistake at once
+        self._constraints.feasible(params, Layout())  # to refuse a mistake at once
         return ScaleByInertiaState(
             jnp.zeros((), jnp.int32),
             trees.round_like(trees.zeros(params), params),
-            trees.zeros(params) if term.uses_grad_change else None,
-            init_memory(term, params),
+            trees.zeros(params) if self._term.uses_grad_change else None,
+            init_memory(self._term, params),
         )
 
     @internals.promotion()
     def update(
-        updates: Tree,
-        state: ScaleByInertiaState,
-        params: Tree = None,
-        *,
-        value: Any = None,
-        grad: Tree = None,
-        value_fn: Callable[..., Any] | None = None,
-        **extra: Any,
+        self, updates: Tree, state: ScaleByInertiaState, given: Given
     ) -> tuple[Tree, ScaleByInertiaState]:
-        require(params=params)
-        grad = updates if grad is None else grad
-        check_matching(params, updates, grad)
-        return where_needed(lambda: bend(updates, state, params, grad, value_fn, extra))
+        given = given._replace(grad=updates) if given.grad is None else given
+        check_matching(given.params, updates, given.grad)
+        return where_needed(lambda: self._bend(updates, state, given))
 
-    def bend(
-        updates: Tree,
-        state: ScaleByInertiaState,
-        params: Tree,
-        grad: Tree,
-        value_fn: Callable[..., Any] | None,
-        extra: dict[str, Any],
+    def _bend(
+        self, updates: Tree, state: ScaleByInertiaState, given: Given
     ) -> tuple[Tree, ScaleByInertiaState]:
+        term, params, grad = self._term, given.params, given.grad
         params = trees.round_like(trees.widen(params), params)
         types, has_matrix = jax.tree.map(jax.typeof, params), term.keeps_matrix(state.memory.term)
         layout = Layout(types, has_matrix) if term.ignores_leaves() else Layout()
         keep_free = free_entries(updates, grad, layout)
-        feasible = constraints.feasible(params, layout)
+        feasible = self._constraints.feasible(params, layout)
         kept_params = jax.tree.map(jnp.copy, params)
-        kept_grad = jax.tree.map(jnp.copy, trees.widen(grad)) if term.uses_grad_change else None
-        params, grad = layout.join(params), trees.widen(layout.join(grad))
+        updates, grad = (trees.widen_like(x, params) for x in (updates, grad))
+        kept_grad = jax.tree.map(jnp.copy, grad) if term.uses_grad_change else None
+        params, grad = layout.join(params), layout.join(grad)
 
-        here, vector = Point(params, jnp.zeros(()), grad), trees.widen(layout.join(updates))
+        here, vector = Point(params, jnp.zeros(()), grad), layout.join(updates)
         before = Point(
             layout.join(state.previous_params), here.value, layout.join(state.previous_grad)
         )
@@ -117,13 +98,12 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
             return vector if feasible is None else feasible.zero_at_edges(vector, params, unless)
 
         def hessian() -> Hessian:
-            require(value_fn=value_fn)
-            objective = as_objective(value_fn, extra, layout)  # type: ignore[arg-type]
+            objective = given.objective(layout)
 
             def gradient(x: Tree) -> Tree:
                 return not_held(objective(x if feasible is None else feasible.clip(x)).grad)
 
-            return Hessian(gradient, params, not_held(grad), forward_mode)
+            return Hessian(gradient, params, not_held(grad), self._forward_mode)
 
         started = state.count > 0
         moved = started & ~trees.are_equal(params, before.params)
@@ -137,8 +117,10 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
         memory = state.memory._replace(term=term.map_vectors(layout.join, state.memory.term))
         failed = started & ~moved
         if term.uses_grad_change:
-            # Only a new loss gives another gradient at the same point.
-            is_new = trees.branch(failed, lambda: ~trees.are_equal(grad, before.grad), failed)
+            # Only a new loss gives a clearly different gradient at the same point.
+            is_new = trees.branch(
+                failed, lambda: ~gradients_agree(before.smooth_gradient(), grad), failed
+            )
             failed, memory = failed & ~is_new, _without_failures(memory, is_new)
         direction, memory, _ = next_direction(term, memory, trajectory, vector, moved, failed)
         memory = memory._replace(term=term.map_vectors(layout.split, memory.term))
@@ -148,5 +130,3 @@ def bending(term: Term, constraints: Constraints) -> optax.GradientTransformatio
             optax.safe_increment(state.count), kept_params, kept_grad, memory
         )
         return layout.split(keep_free(direction)), state
-
-    return optax.GradientTransformationExtraArgs(init, update)

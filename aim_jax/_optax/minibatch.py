@@ -4,7 +4,6 @@ Each link skips a batch whose updates are all zero or not finite: it gives zeros
 state. None uses an epsilon, so the loss may have any scale.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,14 +17,8 @@ from aim_jax._base.checks import check_count, check_number
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.layout import Layout
 from aim_jax._base.trees import Tree
-from aim_jax._optax import rates
-from aim_jax._optax.arguments import (
-    as_arrays,
-    as_objective,
-    check_matching,
-    explaining_masks,
-    require,
-)
+from aim_jax._optax import pooling, rates
+from aim_jax._optax.arguments import as_arrays, check_matching, explaining_masks, read, require
 from aim_jax._optax.states import PullToAverageState, ScaleByCurvatureState, ScaleByMomentsState
 
 RECENCY = 10  # the average weighs step t as t to about this power
@@ -85,12 +78,15 @@ def scale_by_moments(
         def blend(old: Array, new: Array) -> Array:
             larger = jnp.maximum(old, abs(new))
             unit, share = trees.reciprocal(larger), second.astype(old.dtype)
-            return larger * jnp.sqrt((1 - share) * (old * unit) ** 2 + share * abs(new * unit) ** 2)
+            return larger * trees.root(
+                (1 - share) * (old * unit) ** 2 + share * abs(new * unit) ** 2
+            )
 
         mean = trees.add_scaled(state.mean, first, trees.sub(grad, state.mean))
         sizes = jax.tree.map(blend, state.root_mean_square, grad)
         direction = jax.tree.map(lambda x, size: x * trees.reciprocal(size), mean, sizes)
         new = direction, ScaleByMomentsState(count, mean, sizes)
+        value = pooling.mean(value, pooling.shared_axes(updates, params))  # replicas skip together
         return _unless_skipped(_is_usable(updates, value), new, updates, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -126,25 +122,19 @@ def scale_by_curvature(period: int = 16) -> optax.GradientTransformationExtraArg
 
     @internals.promotion()
     def update(
-        updates: Tree,
-        state: ScaleByCurvatureState,
-        params: Tree = None,
-        *,
-        value: Any = None,
-        grad: Tree = None,
-        value_fn: Callable[..., Any] | None = None,
-        **extra: Any,
+        updates: Tree, state: ScaleByCurvatureState, params: Tree = None, **rest: Any
     ) -> tuple[Tree, ScaleByCurvatureState]:
-        require(params=params, value_fn=value_fn)
+        require(params=params, value_fn=rest.get("value_fn"))
+        given = read(updates, params, **rest)
+        params, objective = given.params, given.objective(Layout())
         check_matching(params, updates, updates)
-        objective = as_objective(value_fn, extra, Layout())  # type: ignore[arg-type]
-        is_usable = _is_usable(updates, value)
+        is_usable = _is_usable(updates, given.value)
 
         def measure() -> ScaleByCurvatureState:
             new = rates.measure(objective, params, updates, state, forward_mode)
             return new._replace(num_hvps=optax.safe_increment(state.num_hvps))
 
-        with explaining_masks(params, grad):
+        with explaining_masks(params, given.grad):
             new = lax.cond(rates.is_due(state, period) & is_usable, measure, lambda: state)
         new = new._replace(count=optax.safe_increment(state.count))
         return _unless_skipped(

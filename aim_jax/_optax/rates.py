@@ -60,7 +60,8 @@ def _parameter_size(params: Tree, grad: Tree, direction: Tree) -> Array:
     moving = _moving_part(params, direction)
     for x, slope, d in zip(*map(jax.tree.leaves, (moving, slopes, direction)), strict=True):
         count, weight = jnp.sum(d != 0, dtype=total.dtype), trees.extent(slope, d)
-        total += weight * trees.norm(x) / jnp.sqrt(jnp.maximum(count, 1))
+        length = jnp.where(x.any(), trees.norm(x), 0)  # a norm has no derivative at zero
+        total += weight * length / jnp.sqrt(jnp.maximum(count, 1))
         weights += weight
     return total * trees.reciprocal(weights)
 
@@ -70,7 +71,7 @@ def _learning_rate(newton: Array, size: Array) -> Array:
 
     Newton's step alone shrinks as training sharpens the loss, and is endless on a straight slope.
     """
-    rate = jnp.minimum(jnp.sqrt(newton) * jnp.sqrt(REACH * size), MOST_CHANGE * size)
+    rate = jnp.minimum(jnp.sqrt(newton) * trees.root(REACH * size), MOST_CHANGE * size)
     rate = jnp.clip(rate, LEAST_SHARE * newton, MOST_SHARE * newton)
     return jnp.maximum(rate, jnp.finfo(rate.dtype).tiny)
 

@@ -12,24 +12,18 @@ from aim_jax._base import internals, trees
 from aim_jax._base.layout import Layout
 from aim_jax._base.precision import where_needed
 from aim_jax._base.trees import Tree
-from aim_jax._optax.arguments import (
-    Constraints,
-    as_arrays,
-    as_objective,
-    check_matching,
-    require,
-)
+from aim_jax._optax import pooling
+from aim_jax._optax.arguments import Constraints, Given, as_arrays, check_matching, require
 from aim_jax._optax.states import ScaleByAimLinesearchState
 from aim_jax._step import linesearch, rounding
 from aim_jax._step.feasible import Feasible
 from aim_jax._step.linesearch import Decision
-from aim_jax._step.trial import Point, trial_params
+from aim_jax._step.trial import Point, gradients_agree, trial_params
 
 # A value and a gradient from the last search are stale if the loss has changed since. So a search
 # evaluates its start itself if it fails, if it needs more trials than this, or if a step changes
 # the value by this many times what the slope promised.
 TRIALS_BEFORE_CHECK, SUSPECT_GAIN = 2, 4
-GRADIENT_AGREEMENT = 0.01  # a gradient that is wrong by less than this share still serves
 
 
 def _downhill(direction: Tree, grad: Tree) -> Tree:
@@ -41,6 +35,18 @@ def _downhill(direction: Tree, grad: Tree) -> Tree:
     length = trees.norm(direction)
     fallback = trees.scale(jnp.where(jnp.isfinite(length), length, 1), trees.normalize(masked))
     return trees.where(trees.descends(direction, grad), direction, fallback)
+
+
+def _toward_zero(step: Tree, like: Tree) -> Tree:
+    """Return the step cut to the digits that `like` holds, which keeps it within any box."""
+
+    def shortened(own: Array, other: Any) -> Array:
+        wide = trees.widen(own)
+        nearest = trees.widen(trees.round_like(wide, other))
+        shorter = trees.widen(trees.round_like((1 - trees.epsilon(other)) * wide, other))
+        return jnp.where(abs(nearest) > abs(wide), shorter, nearest).astype(own.dtype)
+
+    return jax.tree.map(shortened, step, like)
 
 
 class _Start(NamedTuple):
@@ -66,8 +72,7 @@ def _differ(given: Point, found: Point) -> Array:
     """Return whether two evaluations at one point are of different losses."""
     eps = max(trees.epsilon(given.params), trees.epsilon(given.value))
     is_level = abs(found.value - given.value) <= rounding.VALUE_ULPS * eps * abs(given.value)
-    change = trees.norm(trees.sub(found.grad, given.grad))
-    return ~(is_level & (change <= GRADIENT_AGREEMENT * trees.norm(given.grad)))
+    return ~(is_level & gradients_agree(given.grad, found.grad))
 
 
 def _search(
@@ -77,8 +82,12 @@ def _search(
     given: Point,
     proposed: Tree,
     state: ScaleByAimLinesearchState,
+    carried: Callable[[Tree], Tree],
 ) -> tuple[_Trials, Array]:
-    """Search against the `proposed` direction. Return the last trial, and the new peak value."""
+    """Search against the `proposed` direction. Return the last trial, and the new peak value.
+
+    `carried` maps a step to the nearest that an update can hold.
+    """
     params, no = given.params, jnp.asarray(False)
 
     def point_of(start: _Start) -> Point:
@@ -126,7 +135,7 @@ def _search(
 
     def try_next(now: _Trials) -> _Trials:
         search, is_check = now.decision.search, now.wants_check
-        step = trees.where(is_check, no_step, step_of(search.step_size))
+        step = trees.where(is_check, no_step, carried(step_of(search.step_size)))
         # Evaluate exactly where `optax.apply_updates` will land.
         landed = trees.round_like(trees.add_scaled(params, 1, step), params)
         trial = objective(landed if feasible is None else feasible.clip(landed))
@@ -175,38 +184,45 @@ def take_step(
     constraints: Constraints,
     updates: Tree,
     state: ScaleByAimLinesearchState,
-    params: Tree = None,
-    /,
-    *,
-    value: Any = None,
-    grad: Tree = None,
-    value_fn: Any = None,
-    **extra: Any,
+    given: Given,
 ) -> tuple[Tree, ScaleByAimLinesearchState, Tree, Array]:
     """Return the scaled updates, the new state, and the gradient that the search set out from.
 
     The last result says whether a step was taken from that gradient in place of a stale one.
     """
-    require(params=params, value=value, grad=grad, value_fn=value_fn)
+    params, value, grad = given.params, given.value, given.grad
+    require(value=value, grad=grad, value_fn=given.loss)
     check_matching(params, updates, grad)
+    pooling.check_mean(grad, given.axes)
+    # An update has its gradient's dtype, as the other branch of `optax.apply_if_finite` has.
+    pairs = zip(*map(jax.tree.leaves, (grad, params)), strict=True)
+    is_coarse = any(jnp.result_type(g) != jnp.result_type(g, x) for g, x in pairs)
 
     def step(params: Tree) -> tuple[Tree, ScaleByAimLinesearchState, Tree, Array]:
         layout = Layout(jax.tree.map(jax.typeof, params))
-        objective = as_objective(value_fn, extra, layout)
         feasible = constraints.feasible(params, layout)
-        given = Point(layout.join(params), jnp.asarray(value), trees.widen(layout.join(grad)))
-        proposed = optax.tree.cast_like(trees.scale(-1, layout.join(updates)), given.grad)
-        last, peak_value = _search(settings, objective, feasible, given, proposed, state)
+        here = Point(
+            layout.join(params), jnp.asarray(value), layout.join(trees.widen_like(grad, params))
+        )
+        proposed = optax.tree.cast_like(trees.scale(-1, layout.join(updates)), here.grad)
+
+        def carried(step: Tree) -> Tree:
+            return layout.join(_toward_zero(layout.split(step), grad)) if is_coarse else step
+
+        last, peak_value = _search(
+            settings, given.objective(layout), feasible, here, proposed, state, carried
+        )
         new = ScaleByAimLinesearchState(
             learning_rate=last.step_size,
             value=last.trial.value.astype(state.value.dtype),
-            grad=layout.split(trees.round_like(trees.conj(last.trial.grad), given.params)),
+            grad=layout.split(trees.round_like(trees.conj(last.trial.grad), here.params)),
             point=layout.split(last.trial.params),
             next_step_size=last.decision.search.step_size,
             peak_value=peak_value,
             num_linesearch_steps=last.num_trials,
         )
         is_new = last.start.is_new & last.decision.accepted
-        return layout.split(last.updates), new, layout.split(last.start.grad), is_new
+        taken = trees.round_like(layout.split(last.updates), grad)
+        return taken, new, layout.split(last.start.grad), is_new
 
     return where_needed(lambda: step(trees.round_like(trees.widen(params), params)))

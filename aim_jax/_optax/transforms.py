@@ -12,8 +12,14 @@ from jax.typing import ArrayLike
 from aim_jax._base import trees
 from aim_jax._base.trees import Tree
 from aim_jax._optax import searching
-from aim_jax._optax.arguments import Constraints, check_matching, checked_constraints
-from aim_jax._optax.bending import bending, corrected
+from aim_jax._optax.arguments import (
+    Constraints,
+    check_matching,
+    checked_constraints,
+    read,
+    trained_part,
+)
+from aim_jax._optax.bending import Bending, corrected
 from aim_jax._optax.states import ScaleByAimLinesearchState
 from aim_jax._step import linesearch
 from aim_jax._step.direction import resolve_term
@@ -39,7 +45,12 @@ def scale_by_inertia(inertia: str | Term = "auto") -> optax.GradientTransformati
         >>> print(link.update(grad, state, jnp.array([1.0, 0.0]))[0])  # m is the move
         [0.25 1.  ]
     """
-    return bending(resolve_term(inertia), Constraints())
+    bend = Bending(resolve_term(inertia), Constraints())
+
+    def update(updates: Tree, state: Any, params: Tree = None, **rest: Any) -> tuple[Tree, Any]:
+        return bend.update(updates, state, read(updates, params, **rest))
+
+    return optax.GradientTransformationExtraArgs(bend.init, update)
 
 
 def scale_by_aim_linesearch(
@@ -76,8 +87,9 @@ def scale_by_aim_linesearch(
     """
     settings = linesearch.checked_settings(rule, eta, acceptance, max_trials)
 
-    def update(updates: Tree, state: Any, params: Tree = None, **given: Any) -> tuple[Tree, Any]:
-        return searching.take_step(settings, Constraints(), updates, state, params, **given)[:2]
+    def update(updates: Tree, state: Any, params: Tree = None, **rest: Any) -> tuple[Tree, Any]:
+        given = read(updates, params, **rest)
+        return searching.take_step(settings, Constraints(), updates, state, given)[:2]
 
     return optax.GradientTransformationExtraArgs(searching.initial_state, update)
 
@@ -124,15 +136,16 @@ def aim(
     term = resolve_term(inertia)
     settings = linesearch.checked_settings(term.rule, eta, acceptance, max_trials)
     constraints = checked_constraints(bounds, l1)
-    bend = bending(term, constraints)
+    bend = Bending(term, constraints)
 
     def init(params: Tree) -> tuple[Any, ...]:
         return bend.init(params), optax.EmptyState(), searching.initial_state(params)
 
-    def update(updates: Tree, state: Any, params: Tree = None, **given: Any) -> tuple[Tree, Any]:
-        direction, bent = bend.update(updates, state[0], params, **given)
+    def update(updates: Tree, state: Any, params: Tree = None, **rest: Any) -> tuple[Tree, Any]:
+        given = read(updates, params, **rest)
+        direction, bent = bend.update(updates, state[0], given)
         updates, searched, *start = searching.take_step(
-            settings, constraints, trees.scale(-1, direction), state[2], params, **given
+            settings, constraints, trees.scale(-1, direction), state[2], given
         )
         return updates, (corrected(bent, *start), state[1], searched)
 
@@ -172,10 +185,11 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
                 "state of aim(), or of a chain that contains it."
             )
         (cached,) = found
+        params, whole = trained_part(params, cached.point)
         check_matching(cached.point, params, params)
 
         def recompute() -> tuple[Array, Tree]:
-            value, grad = jax.value_and_grad(value_fn)(params, *args, **kwargs)
+            value, grad = jax.value_and_grad(lambda x: value_fn(whole(x), *args, **kwargs))(params)
             return value.astype(cached.value.dtype), grad
 
         is_same = trees.are_equal(params, cached.point)

@@ -9,6 +9,8 @@ from jax import Array
 from aim_jax._base import trees
 from aim_jax._base.trees import Tree
 
+GRADIENT_AGREEMENT = 0.01  # a gradient that is wrong by less than this share still serves
+
 
 class Point(NamedTuple):
     """The objective's value and gradient at some parameters."""
@@ -43,6 +45,14 @@ class Line(NamedTuple):
 def trial_params(params: Tree, step_size: Array, direction: Tree) -> Tree:
     """x - beta d, as the parameters' dtypes hold it."""
     return trees.round_like(trees.add_scaled(params, -step_size, direction), params)
+
+
+def gradients_agree(first: Tree, second: Tree) -> Array:
+    """Return whether two gradients at one point may be of one loss.
+
+    A GPU adds in no fixed order, so even those need not be equal.
+    """
+    return trees.norm(trees.sub(second, first)) <= GRADIENT_AGREEMENT * trees.norm(first)
 
 
 def grad_change(start: Point, end: Point) -> Tree:

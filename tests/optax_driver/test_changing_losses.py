@@ -68,3 +68,16 @@ def test_a_misspelt_keyword_is_refused(typo):
 def test_a_neighbours_keyword_passes():
     value_fn = lambda x, centre=0.0, scale=1.0: scale * jnp.sum((x - centre) ** 2)
     assert update(value_fn, centre=1.0, center=2.0, loss_scale=3.0)
+
+
+@pytest.mark.parametrize(("factor", "is_new"), [(1, False), (1 + 1e-6, False), (2, True)])
+def test_a_gradient_summed_in_another_order_is_no_new_loss(factor, is_new):
+    """A step that was not taken has failed, unless the loss has changed."""
+    link, x = aim_jax.scale_by_inertia("multisecant"), jnp.zeros(6)
+    state = link.init(x)
+    for point in (x, x + 1):
+        grad = jax.grad(loss)(point, 3.0)
+        learnt, state = link.update(grad, state, point)
+    direction = link.update(factor * grad, state, x + 1)[0]
+    cosine = direction @ learnt / np.linalg.norm(direction) / np.linalg.norm(learnt)
+    assert (cosine > 1 - 1e-9) == is_new

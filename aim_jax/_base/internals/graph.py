@@ -8,12 +8,14 @@ from typing import Any
 
 import jax
 from jax.extend import core, source_info_util
+from jax.extend.core import primitives
 from jax.interpreters import partial_eval
 
 from aim_jax._base.internals.names import (
     BODIES,
     BRANCH,
     CALL,
+    EXCHANGES,
     LABEL,
     LINEAR_SOLVE,
     LOOP,
@@ -21,6 +23,7 @@ from aim_jax._base.internals.names import (
     RULES,
     SCAN,
 )
+from aim_jax._base.internals.state import CONFIG
 
 SOURCES = Path(jax.__file__).parent
 
@@ -88,6 +91,11 @@ class Equation:
 
     def summed_axes(self) -> tuple[int, ...] | None:
         return self._eqn.params["axes"] if self.name == "reduce_sum" else None
+
+    def device_axes(self) -> tuple[Any, ...]:
+        """Return the names of the axes along which one of the `EXCHANGES` works."""
+        axes = self._eqn.params.get("axes") or self._eqn.params["axis_name"]
+        return tuple(x for x in jax.tree.leaves(axes) if not isinstance(x, int))
 
     def label(self) -> str | None:
         """Return the name that `checkpoint_name` gives, or None for any other equation."""
@@ -218,6 +226,25 @@ class Graph:
 
         return self._rewritten(wrapped, ())
 
+    def with_plain_checkpoints(self) -> "Graph":
+        """Return it with the checkpoints and labels of `jax_remat3` as the older primitives.
+
+        The newer ones hide their bodies, and cannot be transposed.
+        """
+
+        def plain(eqn: Any) -> Any:
+            new = eqn.params.get("_prim")
+            if type(new).__name__ == "CheckpointName":
+                return eqn.replace(primitive=primitives.name_p, params={"name": new.name})
+            if type(new).__name__ != "RematTraced":
+                return eqn
+            body = Graph(new.jaxpr).with_plain_checkpoints().key
+            params = {"jaxpr": body, "differentiated": False, "policy": new.policy}
+            params["prevent_cse"] = getattr(new, "prevent_cse", True)
+            return eqn.replace(primitive=primitives.remat_p, params=params)
+
+        return self._rewritten(plain, ())
+
     def with_scalar_tests(self) -> "Graph":
         """Return it with one test for all the lanes of each batched loop, as `checkify` needs.
 
@@ -296,6 +323,25 @@ def _along(flags: Any, array: Any) -> Any:
     return jax.lax.broadcast_in_dim(flags, array.shape, range(flags.ndim), **given)
 
 
+def exchanges(eqn: Equation) -> Iterator[Equation]:
+    """Yield this equation and those inside it, if they exchange numbers between devices."""
+    if eqn.name.startswith(EXCHANGES):
+        yield eqn
+    for graph in eqn.graphs():
+        for inner in graph.equations():
+            yield from exchanges(inner)
+
+
+def checkpointed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `jax.checkpoint(function)`, in a form that a derivative's own rule may use."""
+
+    def run(*arguments: Any) -> Any:
+        graph, like = traced(lambda: jax.checkpoint(function, prevent_cse=False)(*arguments))
+        return jax.tree.unflatten(jax.tree.structure(like), graph())
+
+    return run
+
+
 def as_graph(value: Any) -> Graph | None:
     """Return a setting of an equation as a graph, or None if it is not a function."""
     return Graph(value) if isinstance(value, core.Jaxpr | core.ClosedJaxpr) else None
@@ -304,4 +350,5 @@ def as_graph(value: Any) -> Graph | None:
 def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Graph, Any]:
     """Return the graph of `function` on arguments of these types, and the shapes of its outputs."""
     jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return Graph(jaxpr), outputs
+    graph = Graph(jaxpr)
+    return graph.with_plain_checkpoints() if CONFIG.jax_remat3 else graph, outputs

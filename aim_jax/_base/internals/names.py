@@ -12,6 +12,11 @@ LAPACK = frozenset(
     triangular_solve tridiagonal tridiagonal_solve
     """.split()  # noqa: SIM905
 )
+# These are prefixes of the names of those that exchange numbers between devices.
+DEVICE_SUM = "psum"
+EXCHANGES = DEVICE_SUM, "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter"
+MARK_VARYING = "pvary"
+MIXING = frozenset({PRODUCT, "conv_general_dilated"})  # these make a model's layers
 
 # The lists below only save time. What they leave out is measured, or runs a little slower.
 LINEAR = frozenset(
