@@ -33,14 +33,14 @@ class _Block:
     dtypes: dict[str, np.dtype]  # the dtype of each parameter, by its name
     x: Any
     rank: int
-    is_x64: bool
+    settings: internals.ThreadSettings  # the caller's
     is_lazy: bool
     structure: Any  # the structure of the arrays that follow y: sigma, the starts and the bounds
     options: dict[str, Any]
 
     def output_dtypes(self) -> list[Any]:
         """Return the dtypes of each parameter and its error, and then those of `_RESULTS`."""
-        real = np.float64 if self.is_x64 else np.float32
+        real = np.float64 if self.settings.values["enable_x64"] else np.float32
         return [*(x for x in self.dtypes.values() for _ in range(2)), real, real, np.int32, bool]
 
     def __call__(self, y: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -63,18 +63,17 @@ class _Block:
             sigma = rows(sigma, *shape)
         starts = starts and {k: rows(np.asarray(x, self.dtypes[k])) for k, x in starts.items()}
         bounds = jax.tree.map(lambda x: rows(np.asarray(x, float)), bounds)
-        with jax.enable_x64(self.is_x64):
-            fit = arrays_api.fit_curves(
-                self.model,
-                self.guess or arrays_api.PerCurve(starts),
-                self.x,
-                # A long computation must not end at one bad pixel.
-                arrays_api.Unchecked(rows(y, *shape)) if self.is_lazy else rows(y, *shape),
-                sigma,
-                bounds=bounds and arrays_api.PerCurve(bounds),
-                curve_ndim=self.rank,
-                **self.options,
-            )
+        fit = self.settings.around(arrays_api.fit_curves)(
+            self.model,
+            self.guess or arrays_api.PerCurve(starts),
+            self.x,
+            # A long computation must not end at one bad pixel.
+            arrays_api.Unchecked(rows(y, *shape)) if self.is_lazy else rows(y, *shape),
+            sigma,
+            bounds=bounds and arrays_api.PerCurve(bounds),
+            curve_ndim=self.rank,
+            **self.options,
+        )
         converged, as_fitted = np.asarray(fit.converged), _parts(dict(sorted(self.dtypes.items())))
         order = [as_fitted.index(part) for part in _parts(self.dtypes)]
         results = [tree[name] for name in self.dtypes for tree in (fit.params, fit.stderr)]
@@ -271,8 +270,8 @@ def fit_curves(
     options = {"absolute_sigma": absolute_sigma, "noise": noise, "fixed": fixed, "loss": loss}
     options |= {"nan_policy": nan_policy, "f_scale": f_scale, "gtol": gtol, "max_steps": max_steps}
     options |= {"lanes": lanes, "threads": threads}
-    is_x64, guess = bool(internals.CONFIG.jax_enable_x64), p0 if callable(p0) else None
-    block = _Block(model, guess, dtypes, x, len(dims), is_x64, is_lazy, structure, options)
+    settings, guess = internals.ThreadSettings(), p0 if callable(p0) else None
+    block = _Block(model, guess, dtypes, x, len(dims), settings, is_lazy, structure, options)
     num_curves = 1 + (sigma is not None)
     results = xr.apply_ufunc(
         block,

@@ -90,11 +90,12 @@ def test_primitives_have_the_names_and_the_bodies_that_we_look_for():
 def test_another_thread_takes_on_every_setting_that_we_list():
     changed = {"default_device": jax.devices("cpu")[1], "default_matmul_precision": "bfloat16"}
     changed |= {"numpy_dtype_promotion": "strict", "numpy_rank_promotion": "raise"}
+    changed |= {"default_prng_impl": "rbg"}
     for name in internals.THREAD_SETTINGS:
         read = functools.partial(getattr, jax.config, f"jax_{name}")
         value = changed.get(name, not read())
         with getattr(jax, name)(value):
-            carried = internals.with_current_settings(read)
+            carried = internals.ThreadSettings().around(read)
         assert read() != value and carried() == value
 
 

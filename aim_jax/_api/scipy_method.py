@@ -1,7 +1,7 @@
 """AIM as a method of `scipy.optimize.minimize`: the same iterations, driven from Python."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aim_jax._base import internals, prefixes
-from aim_jax._base.checks import parameters_of
+from aim_jax._base.checks import import_extra, parameters_of
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.precision import where_needed
 from aim_jax._descent import iteration
@@ -34,6 +34,7 @@ class _NumpyObjective:
     def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], box: Any) -> None:
         self.fun, self.jac, self.args, self.box = fun, jac, args, box
         self.nfev = self.njev = 0
+        self._checks = internals.nan_checks()
         self._narrow_values: set[float] = set()
         self.dtype: Any = np.float64  # that the functions compute in, as far as they have shown
 
@@ -87,17 +88,20 @@ class _NumpyObjective:
     def __call__(self, params: Any) -> tuple[Point, None]:
         x = np.clip(np.array(params, float), *self.box)
         with jax.disable_jit(False), np.errstate(over="ignore"):
-            value = self.value(x)
-            found = (np.asarray(y, params.dtype) for y in (value, self.grad(x, value)))
+            with internals.checking_nans(self._checks):
+                value = self.value(x)
+                grad = self.grad(x, value)
+            found = (np.asarray(y, params.dtype) for y in (value, grad))
             return Point(params, *map(jnp.asarray, found)), None
 
 
 def _box(bounds: Any, x0: np.ndarray) -> np.ndarray:
     """Return the lower and upper bounds as two rows, from either of SciPy's forms."""
+    rows = list(bounds) if isinstance(bounds, Iterable) else []
     if bounds is None or hasattr(bounds, "lb"):
         pair = prefixes.as_pair(bounds)
-    elif len(bounds) in (1, len(x0)) and all(hasattr(x, "__len__") and len(x) == 2 for x in bounds):
-        pair = tuple(zip(*bounds, strict=True))  # type: ignore[assignment]
+    elif len(rows) in (1, len(x0)) and all(hasattr(x, "__len__") and len(x) == 2 for x in rows):
+        pair = tuple(zip(*rows, strict=True))  # type: ignore[assignment]
     else:
         raise ValueError(
             f"bounds must be a Bounds, or a pair (lower, upper) for each of the {len(x0)} unknowns."
@@ -193,13 +197,13 @@ def scipy_method(
         >>> print(result.success, result.x.round(6))
         True [1. 1.]
     """
-    from scipy.optimize import OptimizeResult, OptimizeWarning  # only SciPy calls this
-
+    optimize = import_extra("scipy.optimize", "scipy", "scipy_method")
     if constraints:
         raise ValueError('AIM takes bounds, but no other constraints. Use method="SLSQP".')
     ignored = [*unknown, *(k for k, v in (("hess", hess), ("hessp", hessp)) if v is not None)]
     if ignored:
-        warnings.warn(f"AIM does not use {', '.join(ignored)}.", OptimizeWarning, stacklevel=3)
+        message = f"AIM does not use {', '.join(ignored)}."
+        warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
     gtol = next((x for x in (gtol, tol) if x is not None), None if jac else DIFFERENCE_GTOL)
     max_steps = DEFAULT_MAX_STEPS if maxiter is None else min(maxiter, MAX_COUNT)
     method = checked_method(inertia, gtol, max_steps, eta, "relaxed")
@@ -214,7 +218,8 @@ def scipy_method(
             np.array(x, float) for x in (point.params, point.value, point.smooth_gradient())
         )
         counts = {"nit": int(state.num_steps), "nfev": evaluate.nfev, "njev": evaluate.njev}
-        return OptimizeResult(x=np.clip(x, *evaluate.box), fun=float(value), jac=grad, **counts)
+        x = np.clip(x, *evaluate.box)
+        return optimize.OptimizeResult(x=x, fun=float(value), jac=grad, **counts)
 
     def advance(state: State) -> State:
         nonlocal is_traceable
@@ -233,7 +238,7 @@ def scipy_method(
             trial = trial if feasible is None else feasible.point(trial)
             return iteration.tell(method, objective, state, trial, None, None)
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), internals.checking_nans((False, False)):
         state: Any = None
         while state is None or (int(state.status) < 0 and not stopped):
             if state is None or state.point.params.dtype != evaluate.dtype:

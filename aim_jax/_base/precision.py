@@ -12,7 +12,7 @@ import jax
 from jax import lax
 
 from aim_jax._base import internals
-from aim_jax._base.internals import lapack
+from aim_jax._base.internals import Graph, lapack
 
 HIGHEST = lax.Precision.HIGHEST, lax.Precision.HIGHEST
 
@@ -21,21 +21,34 @@ def _at_default(name: str, value: Any) -> Any:
     return None if name == "precision" and value == HIGHEST else value
 
 
-def where_needed(
-    function: Callable[[], Any], is_cpu: bool | None = None, has_lanes: bool = False
-) -> Any:
-    """Return `function()`. On a CPU its products are at the default precision, and LAPACK is safe.
+def _at_highest(name: str, value: Any) -> Any:
+    return HIGHEST if name == "precision" and value is None else value
 
-    `is_cpu` is None if the program may be lowered for any device. The function is traced once. If
-    it `has_lanes` within a user's program, its loops also get the form that `checkify` needs.
-    """
-    if (is_cpu is False and not has_lanes) or internals.runs_as_python():
-        return function()
-    exact, like = internals.traced(function)
-    exact = exact.with_scalar_tests() if has_lanes else exact
+
+def _on_either(exact: Graph, like: Any, is_cpu: bool | None) -> Any:
+    """Return the graph's results. A CPU gets the default precision, and LAPACK in a safe form."""
     quick = exact if is_cpu is False else lapack.in_turn(exact.with_settings_changed(_at_default))
-    if is_cpu or quick is exact:
-        results = quick()
-    else:
-        results = lax.platform_dependent(cpu=quick, default=exact)
+    is_known = is_cpu or quick is exact
+    results = quick() if is_known else lax.platform_dependent(cpu=quick, default=exact)
     return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def where_needed(function: Callable[[], Any]) -> Any:
+    """Return `function()`, whose products that ask for the highest precision do not on a CPU."""
+    if internals.runs_as_python():
+        return function()
+    return _on_either(*internals.traced(function), None)
+
+
+def in_full(function: Callable[[], Any], is_cpu: bool | None, has_lanes: bool = False) -> Any:
+    """Return `function()` for a solve, with the highest precision wherever none was chosen.
+
+    JAX adds products of its own as it differentiates, as it does for `qr`. `is_cpu` is None if the
+    program may be lowered for any device. If it `has_lanes` within a user's program, its loops also
+    get the form that `checkify` needs.
+    """
+    if internals.runs_as_python():
+        return function()
+    graph, like = internals.traced(function)
+    graph = graph.with_scalar_tests() if has_lanes else graph
+    return _on_either(graph if is_cpu else graph.with_settings_changed(_at_highest), like, is_cpu)

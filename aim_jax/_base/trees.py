@@ -166,14 +166,6 @@ def reciprocal(size: Array) -> Array:
     return jnp.where(size > float(jnp.finfo(scalar_dtype(size)).tiny), 1 / size, 0)
 
 
-def flushed(array: Array) -> Array:
-    """Return the array with zeros for its subnormal numbers, as a CPU has it.
-
-    A GPU keeps them, with too few digits to judge by.
-    """
-    return jnp.where(abs(array) < float(jnp.finfo(wide_dtype(array)).tiny), 0, array)
-
-
 def root(square: Array) -> Array:
     """Return the square root, with a forward derivative of zero at zero."""
     return jnp.where(square == 0, 0, jnp.sqrt(square))

@@ -3,6 +3,7 @@
 import functools
 import threading
 import weakref
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from aim_jax._base import internals, trees
 from aim_jax._base.internals import CONFIG, is_tracer
 from aim_jax._call import narrowing
 from aim_jax._call.options import Options
-from aim_jax._call.outputs import checked_output, checked_residuals, refuse_refs
+from aim_jax._call.outputs import checked_output, checked_residuals, refuse_exchanges, refuse_refs
 from aim_jax._call.record import Call
 from aim_jax._results.solution import Solution
 from aim_jax._results.status import Status
@@ -25,6 +26,22 @@ from aim_jax._run.program import Program, program_for
 from aim_jax._traces import tracing
 
 _of_jitted: weakref.WeakKeyDictionary[Any, tracing.LruCache] = weakref.WeakKeyDictionary()
+
+
+def _checksums(arrays: list[np.ndarray]) -> list[int]:
+    return [zlib.crc32(x.tobytes()) for x in arrays]
+
+
+class _Kept(NamedTuple):
+    """A jitted function's trace, with the NumPy arrays that it closes over."""
+
+    traced: tuple[tracing.Trace, list[Any]]
+    arrays: list[np.ndarray]
+    checksums: list[int]
+
+    def is_current(self) -> bool:
+        """Return whether none of those has been refilled."""
+        return _checksums(self.arrays) == self.checksums
 
 
 class Job(NamedTuple):
@@ -45,14 +62,19 @@ class Job(NamedTuple):
             return checked_output(output, self.options.has_aux)
         return checked_residuals(output, self.options.has_aux, inputs[-1])
 
-    def _check(self, graph: internals.Graph) -> None:
-        refuse_refs(graph, devices.is_traced(self.call.arrays))
-        narrowing.warn_of_rounded_constants(graph.constants, self.call.rest)
-
     def _trace(
-        self, types: list[Any], is_traced: bool, settings: Any
+        self, types: list[Any], is_traced: bool, settings: Any, read: list[Any] | None = None
     ) -> tuple[tracing.Trace, list[Any]]:
-        given = self.call.num_params, is_traced, settings, self._check
+        """Return the trace and its constants. The arrays that it closes over go in `read`."""
+
+        def check(graph: internals.Graph) -> None:
+            refuse_refs(graph, devices.is_traced(self.call.arrays))
+            refuse_exchanges(graph, self.call.num_params)
+            narrowing.warn_of_rounded_constants(graph.constants, self.call.rest)
+            if read is not None:
+                read.extend(graph.constants)
+
+        given = self.call.num_params, is_traced, settings, check
         with devices.inside(placement := self.plan.placement):
             types = placement.of_one_problem(types) if placement else types
             return tracing.trace(self.function, types, *given)
@@ -75,11 +97,17 @@ class Job(NamedTuple):
             found = known.get(key)
         except TypeError:  # an argument has no hash
             return self._trace(types, is_traced, settings)
-        if found is None:
-            found = self._trace(types, is_traced, settings)
-            if not any(map(is_tracer, found[1])):
-                known.put(key, found)
-        return found
+        if found is not None and found.is_current():
+            return found.traced
+        if found is not None:
+            # JAX's own programs may hold the old values or the new, so it must start again too.
+            getattr(fun, "clear_cache", lambda: None)()
+        read: list[Any] = []
+        traced = self._trace(types, is_traced, settings, read)
+        if not any(map(is_tracer, traced[1])):
+            arrays = [x for x in read if isinstance(x, np.ndarray)]
+            known.put(key, _Kept(traced, arrays, _checksums(arrays)))
+        return traced
 
 
 @functools.lru_cache(tracing.CACHE_SIZE, typed=True)
@@ -136,8 +164,8 @@ def _raise_at_start(job: Job, solution: Solution, checks: tuple[bool, bool]) -> 
 
 def _debug(job: Job) -> Solution:
     """Solve under `jax.disable_jit`, `jax_debug_nans` or `jax_debug_infs`."""
-    checks, arrays = (CONFIG.jax_debug_nans, CONFIG.jax_debug_infs), job.call.arrays
-    with jax.debug_nans(False), jax.debug_infs(False):
+    checks, arrays = internals.nan_checks(), job.call.arrays
+    with internals.checking_nans((False, False)):
         if CONFIG.jax_disable_jit and job.call.size() != 0:
             return eager.solve(job.function, job.plan, arrays, job.numbers, checks)
         with jax.disable_jit(False):
@@ -148,14 +176,14 @@ def _debug(job: Job) -> Solution:
 
 def to_the_end(job: Job) -> Any:
     """Return the job's `Solution` or `Fit`."""
-    is_debugging = CONFIG.jax_disable_jit or CONFIG.jax_debug_nans or CONFIG.jax_debug_infs
+    is_debugging = CONFIG.jax_disable_jit or any(internals.nan_checks())
     return job.call.restore((_debug if is_debugging else _solve)(job))
 
 
 def in_parts(job: Job, every: int) -> Solutions:
     """Return an iterator over the job's solutions, `every` steps apart."""
-    checks = CONFIG.jax_debug_nans, CONFIG.jax_debug_infs
-    with jax.debug_nans(False), jax.debug_infs(False):
+    checks = internals.nan_checks()
+    with internals.checking_nans((False, False)):
         advance = _solve(job, Program.begin)
 
         def restored(until: int, stop: threading.Event) -> tuple[Solution, bool]:

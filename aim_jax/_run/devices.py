@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from aim_jax._base.internals import CONFIG, is_eager, is_tracer
+from aim_jax._base.internals import CONFIG, is_eager, is_tracer, plain_type
 from aim_jax._descent.problem import SplitInputs
 
 
@@ -89,7 +89,11 @@ def find_placement(devices: Any, arrays: Sequence[Any], axes: Any) -> Placement 
         and devices
         and all(isinstance(x, jax.Device) for x in devices)
     ):
-        return Placement(Mesh(np.array(devices), ("problems",)), ("problems",))
+        # JAX does not let one program use two meshes of the same devices.
+        known = (x.mesh for x in map(named_sharding, arrays) if x and isinstance(x.mesh, Mesh))
+        same = (mesh for mesh in known if list(mesh.devices.flat) == list(devices))
+        mesh = next(same, None) or Mesh(np.array(devices), ("problems",))
+        return Placement(mesh, mesh.axis_names)
     raise TypeError(
         f"devices must be a list, such as jax.local_devices(), or a Mesh; got {devices!r}."
     )
@@ -116,10 +120,14 @@ def is_traced(arrays: Sequence[Any]) -> bool:
 
 
 def is_concrete(arrays: Sequence[Any]) -> bool:
-    """Whether work on these runs now, and on one device."""
+    """Whether work on these runs now, on one device, and on no mesh of it."""
     if is_traced(arrays):
         return False
-    return all(x.sharding.num_devices == 1 for x in arrays if isinstance(x, jax.Array))
+    return all(
+        x.sharding.num_devices == 1 and plain_type(x).sharding.mesh.empty
+        for x in arrays
+        if isinstance(x, jax.Array)
+    )
 
 
 def by_target(choices: dict[bool, Any], run: Callable[[Any], Any]) -> Any:

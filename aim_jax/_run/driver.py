@@ -1,15 +1,16 @@
 """The driver of a plain call: it cuts a batch into chunks, and shares them among threads."""
 
+import functools
 import math
 import threading
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, Future, as_completed, wait
 from typing import Any
 
 import jax
 import numpy as np
 
-from aim_jax._base import internals
+from aim_jax._base import internals, threads
 from aim_jax._base.packing import Packing
 from aim_jax._cpu import cores
 from aim_jax._run import devices, limits, schedule
@@ -44,16 +45,28 @@ def _cuts(solver: Solver, chosen: Schedule, size: int, max_threads: int | None) 
     return Cuts(size, stride, chosen.size or 1, solver.plan.placement), num_threads
 
 
-def _types(solver: Solver, chosen: Schedule, numbers: list[Any], sharding: Any) -> tuple[Any, ...]:
+def _formats(arrays: list[Any]) -> tuple[Any, ...]:
+    """Return how each array lies in memory, or None if JAX may lay it out as it likes."""
+    return tuple(x.format if getattr(x, "committed", False) else None for x in arrays)
+
+
+def _types(
+    solver: Solver, chosen: Schedule, numbers: list[Any], sharding: Any, formats: tuple[Any, ...]
+) -> tuple[Any, ...]:
     """Return the types of a launch's rows, shared inputs, numbers and orders."""
 
-    def of(kind: Any, *lead: Any) -> Any:
-        shape, is_weak = (*lead, *kind.shape), kind.weak_type
-        return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=is_weak, sharding=sharding)
+    def of(kinds: list[Any], *lead: Any) -> list[Any]:
+        return [
+            kind
+            and jax.ShapeDtypeStruct(
+                (*lead, *kind.shape), kind.dtype, weak_type=kind.weak_type, sharding=own or sharding
+            )
+            for kind, own in zip(kinds, formats, strict=True)
+        ]
 
-    rows = jax.tree.map(lambda kind: of(kind, chosen.size), solver.types.mapped)
     orders = jax.ShapeDtypeStruct((3,), "int32", sharding=sharding)
-    return rows, jax.tree.map(of, solver.types.shared), jax.eval_shape(lambda: numbers), orders
+    rows, shared = of(solver.types.mapped, chosen.size), of(solver.types.shared)
+    return rows, shared, jax.eval_shape(lambda: numbers), orders
 
 
 class Driver:
@@ -92,14 +105,17 @@ class Driver:
         num_chunks = len(cuts.starts()) if may_pause else num_threads
         limits.check(solver.needs(size or 1, num_devices * num_chunks * cuts.rows))
         is_on_host = size is not None and is_cpu and is_together and solver.trace.suits_numpy()
+        # A launch reads the shared arrays where they lie, and a batch too if that is one chunk.
+        in_place = inputs.merge() if cuts.is_whole() else inputs.shared
+        formats = _formats(in_place) if is_together else ()
 
         def make() -> Launcher:
             like = solver.problem.like_solution(solver.like)
-            types = _types(solver, chosen, numbers, sharding) if is_together else None
+            types = _types(solver, chosen, numbers, sharding, formats) if is_together else None
             results = Packing(like) if is_on_host else Packing(like, 0)
             return Launcher(solver, chosen, results, types, is_jitted)
 
-        key = chosen, is_together, sharding, is_jitted, *map(internals.plain_type, numbers)
+        key = chosen, is_together, sharding, formats, is_jitted, *map(internals.plain_type, numbers)
         self._launcher = launchers.get_or_make(key, make)
         self._chosen, self._cuts, self._num_threads, self._size = chosen, cuts, num_threads, size
         self._is_together, self._is_on_host, self._sharding = is_together, is_on_host, sharding
@@ -150,20 +166,23 @@ class Driver:
         stop, starts = stop or threading.Event(), self._cuts.starts()
 
         def advance_chunk(start: int) -> tuple[int, Any]:
+            if stop.is_set():
+                raise CancelledError
             run = self._kept.get(start) or self._begin(start)
             return start, run.advance(min(until, NEVER), stop)
 
-        pool = ThreadPoolExecutor(self._num_threads, "aim_jax")
+        futures: list[Future[Any]] = []
         try:
             if self._num_threads == 1:
                 return self._solution(map(advance_chunk, starts))
+            jobs = (functools.partial(advance_chunk, start) for start in starts)
             # Chunks are taken as they end, so that an error in one need not wait for the others.
-            job = internals.with_current_settings(advance_chunk)
-            ended = as_completed(pool.submit(job, start) for start in starts)
+            ended = as_completed(futures := threads.begin(jobs, self._num_threads))
+            if not self._may_pause:
+                futures = []  # so that each chunk's results are freed once they are joined
             return self._solution(future.result() for future in ended)
         finally:
             stop.set()
-            # A chunk that is kept must be at rest before the next call takes it up.
-            pool.shutdown(wait=self._may_pause, cancel_futures=True)
+            wait(futures)  # a chunk that is kept must be at rest before the next call takes it up
             if self._progress and (not self._may_pause or self.has_ended()):
                 self._progress.finish()

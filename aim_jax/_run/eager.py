@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.internals import checking_nans
 from aim_jax._base.layout import Layout
 from aim_jax._base.leaves import native
 from aim_jax._base.products import ProductForms
@@ -25,10 +26,7 @@ from aim_jax._run.stages import Stages
 
 @dataclasses.dataclass(frozen=True)
 class _Checked(Problem):
-    """A problem under `jax_debug_nans` and `jax_debug_infs`, as `checks` gives them.
-
-    The solver makes inf and NaN on purpose, so those checks cover the user's code alone.
-    """
+    """A problem under `jax_debug_nans` and `jax_debug_infs`, as `checks` gives them."""
 
     checks: tuple[bool, bool] = (False, False)
 
@@ -36,13 +34,13 @@ class _Checked(Problem):
         plain = super().objective(inputs)
 
         def smooth(params: Any) -> Any:
-            with jax.debug_nans(self.checks[0]), jax.debug_infs(self.checks[1]):
+            with checking_nans(self.checks):
                 return plain.smooth(params)
 
         return dataclasses.replace(plain, smooth=smooth)
 
     def call(self, params: Any, inputs: list[Any]) -> Any:
-        with jax.debug_nans(self.checks[0]), jax.debug_infs(self.checks[1]):
+        with checking_nans(self.checks):
             return super().call(params, inputs)
 
 

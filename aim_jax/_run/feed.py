@@ -63,6 +63,10 @@ class Cuts(NamedTuple):
     def starts(self) -> range:
         return range(0, self.size, self.stride)
 
+    def is_whole(self) -> bool:
+        """Return whether the batch is one chunk, with no row to spare."""
+        return self.size == self.stride == self.rows
+
     def count(self, start: int) -> int:
         """Return how many problems the chunk from `start` has."""
         return min(self.stride, self.size - start)
@@ -81,7 +85,7 @@ class Cuts(NamedTuple):
             return buffer
 
         taken = [x if isinstance(x, jax.Array) else None for x in sources]
-        if jax.tree.leaves(taken) and not self.size == self.stride == self.rows:
+        if jax.tree.leaves(taken) and not self.is_whole():
             taken = _take(taken, np.int32(start), self.rows, self.placement)
         triples = zip(sources, types, taken, strict=True)
         return [from_host(x, kind) if isinstance(x, np.ndarray) else y for x, kind, y in triples]
@@ -90,7 +94,7 @@ class Cuts(NamedTuple):
         """Return one tree with a row for each problem, from each chunk's start and results."""
         joined = None
         for start, part in parts:
-            if self.size == self.stride == self.rows:
+            if self.is_whole():
                 return part
             span = np.array([start, start + self.stride], "int32")
             joined = _put(joined, part, span, self.size, self.placement)

@@ -31,7 +31,7 @@ def _in_lanes(function: Callable[[Rows], _Fields], rows: Rows, lanes: int) -> _F
     Reverse mode computes each group as it goes back. So it stores none, and it skips them all if
     none of these fields is used.
     """
-    function = jax.checkpoint(function, prevent_cse=False)
+    function = internals.checkpointed(function)
     size = rows.answer.status.size
     if size <= lanes:
         return function(rows)
@@ -87,7 +87,7 @@ def _tangents(
     def over_groups(function: Callable[[Group], _Fields]) -> _Fields:
         def of_rows(rows: Rows) -> _Fields:
             group = dataclasses.replace(whole, rows=rows)
-            return precision.where_needed(lambda: function(group), has_lanes=True)
+            return precision.in_full(lambda: function(group), None, has_lanes=True)
 
         return by_target(lanes, functools.partial(_in_lanes, of_rows, whole.rows))
 

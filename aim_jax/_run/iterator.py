@@ -1,10 +1,11 @@
 """The iterator that `iterate` returns."""
 
+import functools
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError
 
-from aim_jax._base import internals
+from aim_jax._base import internals, threads
 from aim_jax._results.solution import Solution
 
 # It takes each problem to this many steps, unless the event is set first. It returns the solution
@@ -28,13 +29,29 @@ class Solutions:
     """
 
     def __init__(self, advance: Advance, every: int) -> None:
-        self._advance: Advance | None = internals.with_current_settings(advance)
+        self._advance: Advance | None = internals.ThreadSettings().around(advance)
         self._every, self._num_steps = every, 0
-        # With one thread, a call waits until the one that was interrupted has come to rest.
-        self._worker = ThreadPoolExecutor(1, "aim_jax iterate")
+        self._error: Exception | None = None
+        self._working = threading.Lock()  # a call waits until an interrupted one has come to rest
 
     def __iter__(self) -> "Solutions":
         return self
+
+    def _work(self, advance: Advance, until: int, stop: threading.Event) -> tuple[Solution, bool]:
+        with self._working:
+            if self._error is not None:
+                raise RuntimeError(
+                    "This solve cannot go on, since its state was lost when it raised "
+                    f"{type(self._error).__name__}. Call iterate again, from the params of the "
+                    "last solution."
+                ) from self._error
+            try:
+                return advance(until, stop)
+            except CancelledError:
+                raise
+            except Exception as error:
+                self._error = error
+                raise
 
     def __next__(self) -> Solution:
         refuse_transformations()
@@ -42,11 +59,11 @@ class Solutions:
             raise StopIteration
         until, stop = self._num_steps + self._every, threading.Event()
         try:
-            solution, is_last = self._worker.submit(self._advance, until, stop).result()
+            (work,) = threads.begin([functools.partial(self._work, self._advance, until, stop)])
+            solution, is_last = work.result()
         finally:
             stop.set()
         self._num_steps = until
         if is_last:
             self._advance = None  # this frees the states
-            self._worker.shutdown()
         return solution

@@ -6,7 +6,7 @@ The host reads only how many problems want each stage. So a stage that none want
 import functools
 import threading
 import time
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from aim_jax._base import internals, precision
+from aim_jax._base import precision, threads
 from aim_jax._base.packing import Packing
 from aim_jax._cpu import compiler
 from aim_jax._descent.problem import SplitInputs
@@ -33,8 +33,6 @@ MOST_TRIPS = 2**24  # float32 counts this far
 # Until a launch has been timed, these guess the operations that it has time for, and those that a
 # trip costs by itself. The key says whether the device is a CPU.
 LAUNCH_OPERATIONS, TRIP_OPERATIONS = {True: 2**26, False: 2**35}, {True: 2**10, False: 2**25}
-
-_compilers = ThreadPoolExecutor(thread_name_prefix="aim_jax compiler")
 
 
 def _paced(trips: int, seconds: float) -> int:
@@ -113,12 +111,15 @@ class Launcher:
     def _run(self, key: Any, chunk: Chunk | None, rows: list[Any], *common: Any) -> Any:
         def run(*both: Any) -> Any:
             stage = functools.partial(self._on_one_device, key, *both)
-            return precision.where_needed(stage, self._schedule.is_cpu)
+            return precision.in_full(stage, self._schedule.is_cpu)
 
         return devices.on_each_device(run, self.solver.plan.placement)((chunk, rows), common)
 
     def program(self, key: Any) -> Future[Any]:
-        """Trace a program on this thread and compile it on another, unless that has been done."""
+        """Trace a program on this thread and compile it on another, unless that has been done.
+
+        A compilation that has failed, as for lack of memory, is tried again.
+        """
 
         def aim_stage(*arguments: Any) -> Any:
             return self._run(key, *arguments)
@@ -132,8 +133,9 @@ class Launcher:
             return functools.partial(compiler.compiled, lowered, options)
 
         with self._lock:
-            if key not in self._programs:
-                self._programs[key] = _compilers.submit(internals.with_current_settings(make()))
+            known = self._programs.get(key)
+            if known is None or (known.done() and known.exception()):
+                (self._programs[key],) = threads.begin([make()])
             return self._programs[key]
 
 

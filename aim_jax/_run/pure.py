@@ -83,7 +83,7 @@ def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -
     def run(inputs: SplitInputs, numbers: list[Any]) -> Any:
         def on(chosen: Schedule) -> Any:
             solve = functools.partial(_solve_chunks, solver, recorder, inputs, numbers, chosen)
-            return precision.where_needed(solve, chosen.is_cpu if size else None, has_lanes=True)
+            return precision.in_full(solve, chosen.is_cpu if size else None, has_lanes=True)
 
         return devices.by_target(schedules, on)
 

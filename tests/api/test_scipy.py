@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -66,6 +68,25 @@ def test_maxiter_and_both_callback_styles():
 
 def test_a_nan_objective_gets_a_status():
     assert run(lambda x: np.nan, jac=lambda x: x).status == Status.NONFINITE
+
+
+def test_bounds_may_come_from_zip():
+    result = run(jac=rosen_der, bounds=zip([-2, -2], [0.5, 2], strict=True), tol=1e-8)
+    np.testing.assert_allclose(result.x, [0.5, 0.25])
+
+
+@pytest.mark.slow
+def test_debug_nans_sees_the_users_nan_alone():
+    with jax.debug_nans(True), jax.debug_infs(True):
+        assert run(jac=rosen_der, bounds=[(-2, 0.5), (None, None)]).success
+        with pytest.raises(FloatingPointError):
+            run(lambda x: jax.numpy.log(-abs(x)).sum())
+
+
+def test_it_names_its_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scipy.optimize", None)
+    with pytest.raises(ImportError, match="'scipy' extra"):
+        aim_jax.scipy_method(rosen, [0, 0])
 
 
 def test_constraints_are_refused():

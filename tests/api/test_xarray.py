@@ -74,6 +74,19 @@ def test_threads_compile_once_in_the_callers_precision():
     assert num_compilations(uneven.load) == 0 and uneven.tau.dtype == "float32"
 
 
+def test_threads_keep_the_callers_settings():
+    seen, device = set(), jax.devices("cpu")[1]
+
+    def model(p, t):
+        seen.add((jax.config.jax_default_device, jax.config.jax_numpy_rank_promotion))
+        return decay(p, t)
+
+    with jax.default_device(device), jax.numpy_rank_promotion("raise"):
+        lazy = fit_curves(model, START, CUBE[3:].chunk(y=2), "time", gtol=1e-3)
+    assert lazy.compute(scheduler="threads").converged.any()
+    assert seen == {(device, "raise")}
+
+
 def test_two_fitted_dimensions_with_starts_bounds_and_weights_that_vary():
     spot = lambda p, x: p["a"] * jnp.exp(-((x[0] - p["u"]) ** 2) - (x[1] - 2) ** 2)
     u, v = (xr.DataArray(x, {name: x}) for name, x in {"u_": np.arange(20), "v": range(5)}.items())

@@ -250,3 +250,15 @@ def test_a_changed_array_is_seen_in_float32_with_no_help_from_the_collector(shap
             assert_close(solve(fun, np.zeros(3), gtol=1e-4).params, wanted, rtol=1e-4)
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("is_called_first", [False, True])
+def test_the_answer_agrees_with_a_jitted_objective_whose_array_is_refilled(is_called_first):
+    target = np.ones(3)
+    loss = jax.jit(lambda x: jnp.sum((x - target) ** 2))
+    if is_called_first:
+        loss(jnp.zeros(3))
+    for wanted in (1, 5, 7):
+        target[:] = wanted
+        found = solve(loss, jnp.zeros(3), gtol=1e-9)
+        assert_close((found.params, loss(found.params)), (target, 0), atol=1e-9)

@@ -76,7 +76,7 @@ def test_a_gradient_summed_in_another_order_is_no_new_loss(factor, is_new):
     link, x = aim_jax.scale_by_inertia("multisecant"), jnp.zeros(6)
     state = link.init(x)
     for point in (x, x + 1):
-        grad = jax.grad(loss)(point, 3.0)
+        grad = MATRIX @ np.asarray(point - 3)
         learnt, state = link.update(grad, state, point)
     direction = link.update(factor * grad, state, x + 1)[0]
     cosine = direction @ learnt / np.linalg.norm(direction) / np.linalg.norm(learnt)

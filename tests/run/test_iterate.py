@@ -1,5 +1,6 @@
 """`iterate`, which pauses the driver, and `take`."""
 
+import contextlib
 import signal
 import threading
 import time
@@ -99,8 +100,8 @@ def test_ctrl_c_ends_the_work_and_loses_none(options, monkeypatch, on_cpu):
         next(run)
     signal.signal(signal.SIGINT, previous)
     is_caught.set()
-    run._worker.submit(int).result()
-    assert len(paced) <= 6  # each thread may have been in a launch
+    with run._working:
+        assert len(paced) <= 6  # each thread may have been in a launch
     first, last = run
     assert np.all(first.num_steps == 60)
     assert_same(last, whole)
@@ -128,6 +129,29 @@ def test_a_module_comes_back_whole_and_can_be_picked():
     loss = lambda net: jnp.sum((net(jnp.ones(1)) - 5) ** 2)
     second = next(iterate(loss, nets, in_axes=0, every=2, gtol=0)).take(1)
     assert_close(loss(second.params), second.value)
+
+
+def test_after_its_objective_has_raised_it_says_so(on_cpu):
+    errors = []
+
+    def look(_):
+        if errors:
+            raise errors.pop()
+
+    def watched(x):
+        jax.debug.callback(look, x)
+        return rosenbrock(x)
+
+    run = iterate(watched, START, gtol=1e-9)
+    next(run)
+    errors.append(OSError("the disk is full"))
+    with pytest.raises(Exception, match="the disk is full"):
+        next(run)
+    with pytest.raises(RuntimeError, match="Call iterate again") as caught:
+        next(run)
+    assert "the disk is full" in str(caught.value.__cause__)
+    with contextlib.suppress(Exception):
+        jax.effects_barrier()  # JAX would raise the same error at the next barrier
 
 
 def test_an_empty_batch_gives_one_solution():

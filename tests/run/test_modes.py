@@ -11,11 +11,12 @@ import scipy.optimize
 import xarray
 from jax import P
 from jax.experimental import checkify
+from jax.experimental.layout import Format, Layout
 from jax.sharding import AxisType
 
 import aim_jax
 import aim_jax.xarray
-from tests.helpers import assert_close, descend
+from tests.helpers import assert_close, descend, run_fresh
 
 T, START = np.linspace(0, 1, 6), np.ones(2)
 Y = np.arange(1, 5)[:, None] * T + np.random.default_rng(0).normal(0, 0.01, (4, 6))
@@ -160,12 +161,59 @@ def test_a_cube_sharded_on_any_axis(kind):
         assert not found.params.sharding.is_fully_replicated
 
 
-def test_a_history_of_sharded_parameters():
+def test_a_history_of_sharded_parameters(on_cpu):
     start, fun = put(np.zeros(4), "x"), lambda x: jnp.sum(jnp.cosh(x - 1))
     found = aim_jax.solve(fun, start, history="params", max_steps=30, **QUICK)
     rows, steps = np.asarray(found.history.params), int(found.num_steps)
     assert_close(rows[[0, steps]], np.array([np.zeros(4), np.ones(4)]))
     assert np.isnan(rows[steps + 1 :]).all() and found.history.params.sharding.spec[1] == "x"
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("case", ["one", "closed over", "shared", "a batch", "a whole chunk"])
+@pytest.mark.parametrize("how", ["Auto", "Explicit", "by columns"])
+def test_an_array_on_one_device_may_lie_in_any_way(how, case):
+    device, rows = jax.devices()[0], np.tile(Y, (4, 1)) if case == "a whole chunk" else Y
+    if how == "by columns":
+        target = Format(Layout((1, 0)), jax.device_put(0, device).sharding)
+    else:
+        target = jax.NamedSharding(jax.make_mesh((1,), ("x",), (AxisType[how],)), P("x", None))
+    y = jax.device_put(rows, target)
+    fun, x0, args, in_axes = {
+        "one": (squares, START, (y,), None),
+        "closed over": (lambda p: squares(p, y), START, (), None),
+        "shared": (squares, np.ones((3, 2)), (y,), (0, None)),
+    }.get(case, (squares, START, (y,), (None, 0)))
+    found = aim_jax.solve(fun, x0, args, in_axes=in_axes, **QUICK).params
+    assert_close(np.asarray(found).reshape(-1, 2).mean(0), LINES.mean(0))
+
+
+@pytest.mark.slow
+def test_the_next_checkpoint_of_jax():
+    run_fresh(
+        """
+        mask = np.arange(2.0)
+        fun = jax.checkpoint(lambda x, a: jnp.sqrt(mask * x).sum() - a * jnp.log(x))
+        minimiser = lambda a: aim_jax.solve(fun, 1.0, (a,), gtol=1e-6).params  # 4 a^2
+        assert np.isclose(jax.grad(minimiser)(1.0), 8, rtol=1e-3)
+        term = aim_jax.inertia.custom(lambda now: now.hvp(now.hvp(now.grad)))
+        found = aim_jax.solve(fun, 1.0, (1.0,), inertia=term, gtol=0, max_steps=3)
+        assert found.num_hvps >= 2 * 3
+        """,
+        JAX_REMAT3="1",
+    )
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("transform", [lambda function: function, jax.grad], ids=["plain", "grad"])
+def test_the_products_that_jax_adds_are_at_the_highest_precision(transform):
+    def minimiser(matrix):
+        fun = lambda x: jnp.sum(jnp.linalg.qr(matrix + jnp.diag(x))[0][0] * x)
+        return aim_jax.solve(fun, np.ones((3, 4)), in_axes=0, gtol=1e-3).params.sum()
+
+    program = jax.jit(transform(minimiser)).trace(Y[:, :4]).lower(lowering_platforms=("tpu",))
+    products = re.findall(r"dot_general.*", program.as_text())
+    assert products and all("HIGHEST" in line for line in products)
 
 
 def test_a_ref_is_refused_by_name():

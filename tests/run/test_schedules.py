@@ -102,7 +102,7 @@ def test_lanes_at_full_width_waste_little_on_stragglers(count, size, most, x64_o
     assert 1 < count(size) <= most
 
 
-def test_no_program_depends_on_earlier_calls():
+def test_no_program_depends_on_earlier_calls(on_cpu):
     misfit = lambda p, y: jnp.sum(residuals(p, y) ** 2)
     run = lambda size: solve(misfit, START, (CURVES[:size],), in_axes=(None, 0), gtol=1e-9)
     run(50), run(5)

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from aim_jax import solve
-from aim_jax._cpu import cores
+from aim_jax._cpu import compiler, cores
 from aim_jax._run import launches
 from aim_jax._run.feed import Cuts
 from benchmarks import workloads
-from tests.helpers import assert_close, bowl, num_compilations
+from tests.helpers import assert_close, bowl, num_compilations, run_fresh
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
 FUN, X0, ARGS = workloads.rosenbrock_batch(1001)
@@ -102,3 +102,30 @@ def test_a_cgroups_quota_is_read(files, quota, tmp_path):
     for name, text in files.items():
         (tmp_path / name).write_text(text + "\n")
     assert cores._quota(tmp_path) == quota
+
+
+@pytest.mark.slow
+def test_a_thread_may_outlive_the_main_one():
+    run_fresh("""
+        import threading
+
+        def work():
+            threading.main_thread().join()
+            fun, centres = lambda x, centre: (x - centre) ** 2, np.arange(40_000.0)
+            options = {"in_axes": (None, 0), "gtol": 0.1, "threads": 2}
+            assert aim_jax.solve(fun, 0.0, (centres,), **options).converged.all()
+            assert list(aim_jax.iterate(fun, 0.0, (centres,), **options))[-1].converged.all()
+
+        threading.Thread(target=work).start()
+    """)
+
+
+def test_a_compilation_that_failed_is_tried_again(monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    call = lambda: solve(lambda x: jnp.cosh(x - 0.125), 0.0, gtol=1e-9)
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(compiler, "compiled", fail)
+        call()
+    assert_close(call().params, 0.125)

@@ -16,6 +16,8 @@ THREAD_SETTINGS = (
     "default_matmul_precision",
     "numpy_dtype_promotion",
     "numpy_rank_promotion",
+    "default_prng_impl",
+    "threefry_partitionable",
     "debug_nans",
     "debug_infs",
     "disable_jit",
@@ -36,18 +38,27 @@ def settings() -> Hashable:
     return _marker.trace().jaxpr
 
 
-def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap `function` so that another thread runs it under this thread's JAX settings."""
-    values = {name: getattr(CONFIG, f"jax_{name}") for name in THREAD_SETTINGS}
+class ThreadSettings:
+    """This thread's settings of JAX, for another thread or process to take on."""
 
-    def run(*args: Any) -> Any:
-        with contextlib.ExitStack() as stack:
-            for name, value in values.items():
-                stack.enter_context(getattr(jax, name)(value))
-            stack.enter_context(own_transfers())
-            return function(*args)
+    def __init__(self) -> None:
+        self.values = {name: getattr(CONFIG, f"jax_{name}") for name in THREAD_SETTINGS}
 
-    return run
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the default device, since another process has devices of its own."""
+        return {"values": {k: x for k, x in self.values.items() if k != "default_device"}}
+
+    def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return `function` as it runs under these settings."""
+
+        def run(*args: Any, **options: Any) -> Any:
+            with contextlib.ExitStack() as stack:
+                for name, value in self.values.items():
+                    stack.enter_context(getattr(jax, name)(value))
+                stack.enter_context(own_transfers())
+                return function(*args, **options)
+
+        return run
 
 
 def own_transfers() -> Any:
@@ -67,6 +78,18 @@ def promotion(rule: str = "standard") -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if CONFIG.jax_numpy_dtype_promotion != rule:
             stack.enter_context(jax.numpy_dtype_promotion(rule))
+        yield
+
+
+def nan_checks() -> tuple[bool, bool]:
+    """Return whether `jax_debug_nans` and `jax_debug_infs` are on."""
+    return CONFIG.jax_debug_nans, CONFIG.jax_debug_infs
+
+
+@contextlib.contextmanager
+def checking_nans(checks: tuple[bool, bool]) -> Iterator[None]:
+    """Set those two. We make inf and NaN on purpose, so they are for the user's code alone."""
+    with jax.debug_nans(checks[0]), jax.debug_infs(checks[1]):
         yield
 
 
