@@ -14,6 +14,7 @@ from jax.experimental import checkify, io_callback, sparse
 
 import aim_jax
 from aim_jax._base import graphs, internals
+from aim_jax._base.internals.rewrites import with_scalar_tests
 from aim_jax._cpu.sums import as_products
 from aim_jax._traces import constants, tracing
 
@@ -135,6 +136,6 @@ def test_a_batched_loop_gets_one_test_and_keeps_its_results():
         )
 
     inputs = jnp.array([1.0, 3.0, 50.0]), jnp.array([8.0, 100.0, 5.0])
-    graph = internals.traced(jax.jit(jax.vmap(doubled)), *inputs)[0].with_scalar_tests()
+    graph = with_scalar_tests(internals.traced(jax.jit(jax.vmap(doubled)), *inputs)[0])
     np.testing.assert_array_equal(graph(*inputs), [[8, 192, 50], [3, 6, 0]])
     assert jax.eval_shape(checkify.checkify(graph), *inputs)

@@ -34,7 +34,7 @@ def is_special_function(eqn: Equation) -> bool:
 
 def size(graph: Graph) -> int:
     """Return how many equations it has, at any depth."""
-    return sum(1 + sum(map(size, eqn.graphs())) for eqn in graph.equations())
+    return sum(1 for _ in graph.walk())
 
 
 def interpret(graph: Graph, inputs: Sequence[Any], apply: Apply) -> list[Any]:
@@ -49,9 +49,9 @@ def interpret(graph: Graph, inputs: Sequence[Any], apply: Apply) -> list[Any]:
 
 def holds(eqn: Equation, is_sought: Callable[[Equation], Any]) -> bool:
     """Return whether this equation is sought, or any inside it."""
-    return bool(is_sought(eqn)) or any(contains(inner, is_sought) for inner in eqn.graphs())
+    return any(map(is_sought, eqn.walk()))
 
 
 def contains(graph: Graph, is_sought: Callable[[Equation], Any]) -> bool:
     """Return whether `is_sought` holds for any equation, at any depth."""
-    return any(holds(eqn, is_sought) for eqn in graph.equations())
+    return any(map(is_sought, graph.walk()))

@@ -13,6 +13,7 @@ from jax import lax
 
 from aim_jax._base import internals
 from aim_jax._base.internals import Graph, lapack
+from aim_jax._base.internals.rewrites import with_scalar_tests, with_settings_changed
 
 HIGHEST = lax.Precision.HIGHEST, lax.Precision.HIGHEST
 
@@ -27,7 +28,7 @@ def _at_highest(name: str, value: Any) -> Any:
 
 def _on_either(exact: Graph, like: Any, is_cpu: bool | None) -> Any:
     """Return the graph's results. A CPU gets the default precision, and LAPACK in a safe form."""
-    quick = exact if is_cpu is False else lapack.in_turn(exact.with_settings_changed(_at_default))
+    quick = exact if is_cpu is False else lapack.in_turn(with_settings_changed(exact, _at_default))
     is_known = is_cpu or quick is exact
     results = quick() if is_known else lax.platform_dependent(cpu=quick, default=exact)
     return jax.tree.unflatten(jax.tree.structure(like), results)
@@ -50,5 +51,5 @@ def in_full(function: Callable[[], Any], is_cpu: bool | None, has_lanes: bool = 
     if internals.runs_as_python():
         return function()
     graph, like = internals.traced(function)
-    graph = graph.with_scalar_tests() if has_lanes else graph
-    return _on_either(graph if is_cpu else graph.with_settings_changed(_at_highest), like, is_cpu)
+    graph = with_scalar_tests(graph) if has_lanes else graph
+    return _on_either(graph if is_cpu else with_settings_changed(graph, _at_highest), like, is_cpu)

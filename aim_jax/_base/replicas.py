@@ -16,7 +16,7 @@ from aim_jax._base.internals import Graph
 def exchanged_axes(graph: Graph) -> set[Any]:
     """Return the enclosing axes along which the graph's devices exchange numbers."""
     found = set()
-    inner = (each for eqn in graph.equations() for each in internals.exchanges(eqn))
+    inner = (eqn for eqn in graph.walk() if eqn.is_exchange())
     for axis in {axis for eqn in inner for axis in eqn.device_axes()}:
         with contextlib.suppress(NameError):  # the axis is that of its own `shard_map`
             if lax.axis_size(axis) > 1:

@@ -42,8 +42,9 @@ def pooled_axes(loss: Callable[[Tree], Any], params: Tree, grad: Tree) -> tuple[
     graph, _ = internals.traced(loss, params)
     same_value = replicas.agreeing(map(internals.type_of, graph.outputs), axes)
     axes -= replicas.agreeing(graph.input_types(), same_value)  # JAX pools those itself
-    shared = axes & set(shared_axes(grad, params))
-    if partly := axes & set().union(*_summed(grad, params)) - shared:
+    summed = _summed(grad, params)
+    shared = axes.intersection(*summed) if summed else set()
+    if partly := axes & set().union(*summed) - shared:
         raise ValueError(
             f"Only a part of the gradient is averaged over {replicas.named(partly)}, but AIM takes "
             "one step size for all the parameters. Average it all, or give the shared parameters "

@@ -7,3 +7,4 @@ that, and each piece here, so that a new JAX fails there first.
 from aim_jax._base.internals.graph import *  # noqa: F403
 from aim_jax._base.internals.names import *  # noqa: F403
 from aim_jax._base.internals.state import *  # noqa: F403
+from aim_jax._base.internals.traces import *  # noqa: F403

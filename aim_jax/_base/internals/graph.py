@@ -1,14 +1,12 @@
 """A traced function, as a `Graph` of `Equation`s."""
 
 import math
-import operator
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 from jax.extend import core, source_info_util
-from jax.extend.core import primitives
 from jax.interpreters import partial_eval
 
 from aim_jax._base.internals.names import (
@@ -23,7 +21,6 @@ from aim_jax._base.internals.names import (
     RULES,
     SCAN,
 )
-from aim_jax._base.internals.state import CONFIG
 
 SOURCES = Path(jax.__file__).parent
 
@@ -76,6 +73,16 @@ class Equation:
     def graphs(self) -> Iterator["Graph"]:
         """Yield the functions that it holds, such as the body of a loop."""
         return filter(None, map(as_graph, self.settings()))
+
+    def walk(self) -> Iterator["Equation"]:
+        """Yield it, and every equation inside it."""
+        yield self
+        for graph in self.graphs():
+            yield from graph.walk()
+
+    def is_exchange(self) -> bool:
+        """Return whether it exchanges numbers between devices."""
+        return self.name.startswith(EXCHANGES)
 
     def callee(self) -> "Graph | None":
         """Return the function of a jitted call, or None for any other equation."""
@@ -194,6 +201,11 @@ class Graph:
     def equations(self) -> Iterator[Equation]:
         return map(Equation, self.key.eqns)
 
+    def walk(self) -> Iterator[Equation]:
+        """Yield its equations, at any depth."""
+        for eqn in self.equations():
+            yield from eqn.walk()
+
     def input_types(self) -> list[Any]:
         """Return the types of the arguments."""
         return [x.aval for x in self.key.invars]
@@ -205,150 +217,7 @@ class Graph:
         """Return it without the equations that nothing needs. It must have no constants."""
         return Graph(partial_eval.dce_jaxpr(self.key, [True] * len(self.outputs), True)[0])
 
-    def with_settings_changed(self, change: Callable[[str, Any], Any]) -> "Graph":
-        """Return it with `change(name, value)` for each setting of an equation, at any depth."""
-
-        def changed(eqn: Any) -> Any:
-            return _with_params(eqn, {name: change(name, x) for name, x in eqn.params.items()})
-
-        return self._rewritten(changed, ())
-
-    def with_wrapped(self, is_wrapped: Callable[[Equation], bool], wrapper: Any) -> "Graph":
-        """Return it with the primitive `wrapper` for each equation that `is_wrapped`.
-
-        The wrapper's one setting is `call`, the `Equation` that it replaces. Inner ones go first.
-        """
-
-        def wrapped(eqn: Any) -> Any:
-            if not is_wrapped(Equation(eqn)):
-                return eqn
-            return eqn.replace(primitive=wrapper, params={"call": Equation(eqn)})
-
-        return self._rewritten(wrapped, ())
-
-    def with_plain_checkpoints(self) -> "Graph":
-        """Return it with the checkpoints and labels of `jax_remat3` as the older primitives.
-
-        The newer ones hide their bodies, and cannot be transposed.
-        """
-
-        def plain(eqn: Any) -> Any:
-            new = eqn.params.get("_prim")
-            if type(new).__name__ == "CheckpointName":
-                return eqn.replace(primitive=primitives.name_p, params={"name": new.name})
-            if type(new).__name__ != "RematTraced":
-                return eqn
-            body = Graph(new.jaxpr).with_plain_checkpoints().key
-            params = {"jaxpr": body, "differentiated": False, "policy": new.policy}
-            params["prevent_cse"] = getattr(new, "prevent_cse", True)
-            return eqn.replace(primitive=primitives.remat_p, params=params)
-
-        return self._rewritten(plain, ())
-
-    def with_scalar_tests(self) -> "Graph":
-        """Return it with one test for all the lanes of each batched loop, as `checkify` needs.
-
-        JAX lowers such a loop in this way anyway.
-        """
-        return self._rewritten(_with_scalar_test, (LINEAR_SOLVE, "shard_map"))
-
-    def _rewritten(self, change: Callable[[Any], Any], skipped: Collection[str]) -> "Graph":
-        """Return it with `change(eqn)` for each equation, except inside those that are `skipped`.
-
-        A graph in which nothing changes is returned itself.
-        """
-        known: dict[int, Any] = {}  # so that a jaxpr with several callers is still lowered once
-
-        def of_equation(eqn: Any) -> Any:
-            if eqn.primitive.name in skipped:
-                return eqn
-            return change(_with_params(eqn, {name: of_value(x) for name, x in eqn.params.items()}))
-
-        def of_jaxpr(old: Any) -> Any:
-            if (bare := _opened(old)) is not old:
-                return old if (new := of_value(bare)) is bare else old.replace(jaxpr=new)
-            eqns = list(map(of_equation, old.eqns))
-            return old if all(map(operator.is_, eqns, old.eqns)) else old.replace(eqns=eqns)
-
-        def of_value(value: Any) -> Any:
-            if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-                if id(value) not in known:
-                    known[id(value)] = of_jaxpr(value)
-                return known[id(value)]
-            if not isinstance(value, tuple):
-                return value
-            parts = list(map(of_value, value))
-            is_same = all(map(operator.is_, parts, value))
-            return value if is_same else getattr(value, "_make", tuple)(parts)
-
-        new = of_value(self.key)
-        return self if new is self.key else Graph(core.ClosedJaxpr(new, self.constants))
-
-
-def _with_params(eqn: Any, params: dict[str, Any]) -> Any:
-    is_same = all(params[name] is value for name, value in eqn.params.items())
-    return eqn if is_same else eqn.replace(params=params)
-
-
-def _with_scalar_test(eqn: Any) -> Any:
-    """Return a batched loop as one that goes on while any lane does, and any other as it is."""
-    if eqn.primitive.name != LOOP or not eqn.params["cond_jaxpr"].out_avals[0].shape:
-        return eqn
-    test, body = Graph(eqn.params["cond_jaxpr"]), Graph(eqn.params["body_jaxpr"])
-    sizes = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
-
-    def turn(*inputs: Any) -> list[Any]:
-        for_test, for_body, carry = _split(list(inputs), *sizes)
-        (goes_on,) = test(*for_test, *carry)
-        return [
-            jax.lax.select(_along(goes_on, old), new, old)
-            for new, old in zip(body(*for_body, *carry), carry, strict=True)
-        ]
-
-    with eqn.ctx.manager:
-        changes = {
-            "cond_jaxpr": jax.make_jaxpr(lambda *x: test(*x)[0].any())(*test.input_types()),
-            "body_jaxpr": jax.make_jaxpr(turn)(
-                *test.input_types()[: sizes[0]], *body.input_types()
-            ),
-            "body_nconsts": sum(sizes),
-        }
-    return eqn.replace(invars=[*eqn.invars[: sizes[0]], *eqn.invars], params=eqn.params | changes)
-
-
-def _along(flags: Any, array: Any) -> Any:
-    """Return the flags, which are those of the array's leading axes, for each of its entries."""
-    sharding = jax.typeof(array).sharding
-    given = {} if sharding.mesh.empty else {"out_sharding": sharding}
-    return jax.lax.broadcast_in_dim(flags, array.shape, range(flags.ndim), **given)
-
-
-def exchanges(eqn: Equation) -> Iterator[Equation]:
-    """Yield this equation and those inside it, if they exchange numbers between devices."""
-    if eqn.name.startswith(EXCHANGES):
-        yield eqn
-    for graph in eqn.graphs():
-        for inner in graph.equations():
-            yield from exchanges(inner)
-
-
-def checkpointed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `jax.checkpoint(function)`, in a form that a derivative's own rule may use."""
-
-    def run(*arguments: Any) -> Any:
-        graph, like = traced(lambda: jax.checkpoint(function, prevent_cse=False)(*arguments))
-        return jax.tree.unflatten(jax.tree.structure(like), graph())
-
-    return run
-
 
 def as_graph(value: Any) -> Graph | None:
     """Return a setting of an equation as a graph, or None if it is not a function."""
     return Graph(value) if isinstance(value, core.Jaxpr | core.ClosedJaxpr) else None
-
-
-def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Graph, Any]:
-    """Return the graph of `function` on arguments of these types, and the shapes of its outputs."""
-    jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    graph = Graph(jaxpr)
-    return graph.with_plain_checkpoints() if CONFIG.jax_remat3 else graph, outputs

@@ -16,8 +16,10 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from aim_jax._base.internals.graph import Equation, Graph, traced, type_of
+from aim_jax._base.internals.graph import Equation, Graph, type_of
 from aim_jax._base.internals.names import FORWARD_RULE, LAPACK
+from aim_jax._base.internals.rewrites import with_wrapped
+from aim_jax._base.internals.traces import traced
 
 CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
 
@@ -25,20 +27,15 @@ _wrapper = Primitive("lapack_in_turn")
 _wrapper.multiple_results = True
 
 
-def _holds_wrapper(eqn: Equation) -> bool:
-    inner = (each for graph in eqn.graphs() for each in graph.equations())
-    return eqn.name == _wrapper.name or any(map(_holds_wrapper, inner))
-
-
 def _needs_wrapping(eqn: Equation) -> bool:
     """Return whether it calls LAPACK, or has a custom derivative that would make new calls."""
     is_rule = eqn.name == FORWARD_RULE and not eqn.has_effects()
-    return eqn.name in LAPACK or (is_rule and _holds_wrapper(eqn))
+    return eqn.name in LAPACK or (is_rule and any(x.name == _wrapper.name for x in eqn.walk()))
 
 
 def in_turn(graph: Graph) -> Graph:
     """Return the graph in a form that cannot deadlock on a CPU."""
-    return graph.with_wrapped(_needs_wrapping, _wrapper) if CAN_DEADLOCK else graph
+    return with_wrapped(graph, _needs_wrapping, _wrapper) if CAN_DEADLOCK else graph
 
 
 def _rewritten(function: Callable[[], Any]) -> list[Any]:

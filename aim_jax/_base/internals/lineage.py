@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from aim_jax._base.internals.graph import Equation, exchanges
+from aim_jax._base.internals.graph import Equation
 from aim_jax._base.internals.names import DEVICE_SUM, MARK_VARYING, MIXING
 
 
@@ -28,7 +28,7 @@ def _ancestors(array: Any, is_followed: Callable[[Any], bool]) -> Iterator[Any]:
 
 def _sums(array: Any) -> set[Any]:
     """Return the axes of devices over which the array's last step sums one that is as large."""
-    found = exchanges(Equation(_step(array))) if _step(array) is not None else ()
+    found = Equation(_step(array)).walk() if _step(array) is not None else ()
     return {
         axis
         for eqn in found
