@@ -29,7 +29,7 @@ CHUNK = 64
 # is above what any solver needs on these problems, so it only saves the peers time.
 MAX_EVALS = 300
 OURS, JITTED, ONE_THREAD = "aim_jax", "aim_jax in jax.jit", "aim_jax, threads=1"
-BASELINE, ALONE, SPLIT = "optax.lbfgs, vmap", "its evaluations alone", "the fastest peer on threads"
+BASELINE, SPLIT = "optax.lbfgs, vmap", "the fastest peer on threads"
 SMALL_SIZES = 16, 256
 FLOAT32_TOLERANCE = 1e-4  # of Optimistix
 
@@ -39,28 +39,19 @@ def ours(workload: Workload, **options: Any) -> peers.Result:
     return solution.params, solution.num_evals
 
 
-def over_batch(one: Callable[[Any], Any], chunk: int | None) -> Callable[[Any], Any]:
-    return jax.jit(functools.partial(lax.map, one, batch_size=chunk) if chunk else jax.vmap(one))
+def every_way(name: str, one: Callable[[Any], Any], batch: Any) -> dict[str, Any]:
+    """Return a contestant for each way of mapping a peer over the batch."""
+    ways = {"vmap": jax.vmap(one), "in turn": functools.partial(lax.map, one)}
+    if len(jax.tree.leaves(batch)[0]) > CHUNK:
+        ways[f"chunks of {CHUNK}"] = functools.partial(lax.map, one, batch_size=CHUNK)
+    return {f"{name}, {way}": functools.partial(jax.jit(x), batch) for way, x in ways.items()}
 
 
-def mapped(peer: Callable[..., Any], workload: Workload, chunk: int | None) -> Callable[[], Any]:
-    many = over_batch(lambda problem: peer(workload.fun, *problem, max_evals=MAX_EVALS), chunk)
-    return functools.partial(many, workload[1:])
-
-
-def both_ways(name: str, one: Callable[[Any], Any], batch: Any) -> dict[str, Any]:
-    return {
-        f"{name}, {way}": functools.partial(over_batch(one, chunk), batch)
-        for way, chunk in (("vmap", None), (f"chunks of {CHUNK}", CHUNK))
-        if chunk is None or len(jax.tree.leaves(batch)[0]) > chunk
-    }
-
-
-def _peers(workload: Workload) -> dict[str, Any]:
+def all_peers(workload: Workload) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, peer in PEERS.items():
         run = functools.partial(peer, workload.fun, max_evals=MAX_EVALS)
-        found |= both_ways(name, lambda problem, run=run: run(*problem), workload[1:])
+        found |= every_way(name, lambda problem, run=run: run(*problem), workload[1:])
     return found
 
 
@@ -86,21 +77,6 @@ def print_ratios(title: str, header: list[str], ratios: dict[str, list[float]]) 
     print_table(title, header, ([name, *(f"{x:.2f}" for x in row)] for name, row in rows.items()))
 
 
-def _evaluations_alone(workload: Workload, count: int) -> Callable[[], Any]:
-    """As many evaluations for each problem as we average, in chunks, with no solver."""
-
-    def one(problem: Any) -> Any:
-        def evaluate(_: Any, carry: Any) -> Any:
-            value, grad = jax.value_and_grad(workload.fun)(carry[0], *problem[1])
-            return carry[0] - 1e-9 * grad, carry[1] + value
-
-        return lax.fori_loop(0, count, evaluate, (problem[0], 0.0))
-
-    return functools.partial(
-        jax.jit(lambda each: lax.map(one, each, batch_size=CHUNK)), workload[1:]
-    )
-
-
 def share_solved(workload: Workload, params: Any) -> float:
     grads = jax.vmap(jax.grad(workload.fun))(params, *workload.args)
     return float(jnp.mean(jnp.linalg.norm(grads, axis=1) <= GTOL))
@@ -120,9 +96,9 @@ def _rows(name: str, workload: Workload, timings: dict[str, Timing]) -> Iterator
 
 
 def run() -> None:
-    rows, ratios = [], {}
+    rows, cores_used, ratios = [], [], {}
     for name, make in BATCHES.items():
-        theirs = _peers(workload := make())
+        theirs = all_peers(workload := make())
         in_jit = jax.jit(lambda problem, fun=workload.fun: ours(Workload(fun, *problem)))
         contestants = {
             OURS: functools.partial(ours, workload),
@@ -131,29 +107,28 @@ def run() -> None:
         }
         timings = race(contestants | theirs, rounds=1)
         rows += _rows(name, workload, timings)
-        best, count = fastest(timings, theirs), round(float(timings[OURS].result[1].mean()))
-        others = {SPLIT: on_threads(theirs[best]), ALONE: _evaluations_alone(workload, count)}
-        final = race(contestants | {x: theirs[x] for x in (best, BASELINE)} | others)
+        best = fastest(timings, theirs)
+        others = {best: theirs[best], BASELINE: theirs[BASELINE], SPLIT: on_threads(theirs[best])}
+        final = race(contestants | others)
+        cores_used.append([name, best, *(f"{final[x].cores:.1f}" for x in (best, OURS, JITTED))])
         us, them = final[OURS].seconds, final[best].seconds
         ratios[name] = [
             them / us,
             them / final[JITTED].seconds,
-            final[SPLIT].seconds / us,
-            final[BASELINE].seconds / us,
-            final[ONE_THREAD].seconds / us,
-            final[ALONE].seconds / final[JITTED].seconds,
+            *(final[x].seconds / us for x in (SPLIT, BASELINE, ONE_THREAD)),
         ]
     header = ["workload", "solver", "ms", "compile s", "evaluations", "solved"]
     print_table("Batches, one round to find the fastest peer", header, rows)
+    header = ["workload", "the fastest peer", "its cores", "ours", "ours in jit"]
+    print_table("Batches: the cores in use", header, cores_used)
     header = ["the fastest peer", "it, with us in jit", SPLIT, BASELINE, ONE_THREAD]
-    title = "Batches: their time over ours"
-    print_ratios(title, ["workload", *header, "evaluations alone, with us in jit"], ratios)
+    print_ratios("Batches: their time over ours", ["workload", *header], ratios)
 
 
 def run_small() -> None:
     ratios: dict[str, list[float]] = {name: [] for name in BATCHES}
     for (name, make), size in itertools.product(BATCHES.items(), SMALL_SIZES):
-        theirs = _peers(workload := make(size))
+        theirs = all_peers(workload := make(size))
         best = fastest(race(theirs, rounds=1), theirs)
         both = workload, workload._replace(fun=jax.jit(workload.fun))
         contestants = {k: functools.partial(ours, x) for k, x in enumerate(both)}
@@ -163,7 +138,7 @@ def run_small() -> None:
     print_ratios("Small batches: the fastest peer's time over ours", ["", *header], ratios)
 
 
-def _float32_row(workload: Workload) -> list[Any]:
+def _float32_row(workload: Workload) -> tuple[list[float], list[str]]:
     solver = optimistix.BFGS(rtol=FLOAT32_TOLERANCE, atol=FLOAT32_TOLERANCE)
 
     def one(problem: Any) -> Any:
@@ -179,18 +154,28 @@ def _float32_row(workload: Workload) -> list[Any]:
 
     with jax.enable_x64(False):
         narrow = jax.tree.map(lambda x: jnp.asarray(np.asarray(x, "float32")), workload[1:])
-        theirs = both_ways("Optimistix BFGS", one, narrow)
-        timings = race({OURS: lambda: aim_jax.solve(workload.fun, *narrow, in_axes=0)} | theirs)
-    us, them = timings[OURS], timings[fastest(timings, theirs)]
-    converged = f"{np.mean(us.result.converged):.1%}"
-    return [them.seconds / us.seconds, converged, error(us.result.params), error(them.result)]
+        theirs = every_way("Optimistix BFGS", one, narrow)
+        best = fastest(race(theirs, rounds=1), theirs)
+        plain = functools.partial(aim_jax.solve, workload.fun, in_axes=0)
+        calls = {OURS: plain, JITTED: jax.jit(plain)}
+        contestants = {name: functools.partial(call, *narrow) for name, call in calls.items()}
+        contestants |= {best: theirs[best], SPLIT: on_threads(theirs[best])}
+        us, in_jit, them, split = race(contestants).values()
+    notes = [
+        best,
+        ", ".join(f"{x.cores:.1f}" for x in (them, us, in_jit)),
+        f"{np.mean(us.result.converged & in_jit.result.converged):.1%}",
+        error(us.result.params),
+        error(them.result),
+    ]
+    return [x.seconds / y.seconds for x, y in ((them, us), (them, in_jit), (split, us))], notes
 
 
 def run_float32() -> None:
     rows = {name: _float32_row(make()) for name, make in BATCHES.items()}
-    rows["geometric mean"] = [geometric_mean(row[0] for row in rows.values()), "", "", ""]
-    print_table(
-        "float32 at default settings, beside Optimistix BFGS",
-        ["workload", "its time over ours", "converged", "our median and worst error", "its"],
-        ([name, f"{row[0]:.2f}", *row[1:]] for name, row in rows.items()),
-    )
+    header = ["workload", "the peer", "its cores, ours, and ours in jit", "converged"]
+    header += ["our median and worst error", "its"]
+    print_table("float32 at the defaults", header, ([name, *row[1]] for name, row in rows.items()))
+    header = ["workload", "the peer", "it, with us in jit", "it on threads"]
+    ratios = {name: row[0] for name, row in rows.items()}
+    print_ratios("float32 at the defaults: their time over ours", header, ratios)

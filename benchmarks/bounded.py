@@ -113,14 +113,12 @@ def run_l1(folder: Path | None) -> None:
 def run_boxes() -> None:
     fun, x0, args = workload = workloads.peak_batch()
     solver = jaxopt.LBFGSB(fun, tol=GTOL, maxiter=batches.MAX_EVALS, implicit_diff=False)
-    theirs = jax.jit(jax.vmap(lambda x0, args: solver.run(x0, PEAK_BOX, *args)))
-    timings = race(
-        {
-            "in a box": lambda: batches.ours(workload, bounds=PEAK_BOX),
-            "without it": lambda: batches.ours(workload),
-            "JAXopt LBFGSB, vmap": lambda: theirs(x0, args),
-        }
-    )
+    one = lambda problem: solver.run(problem[0], PEAK_BOX, *problem[1])  # noqa: E731
+    ours = {
+        "in a box": lambda: batches.ours(workload, bounds=PEAK_BOX),
+        "without it": lambda: batches.ours(workload),
+    }
+    timings = race(ours | batches.every_way("JAXopt LBFGSB", one, (x0, args)))
     boxed = timings["in a box"].seconds
     rows = (
         [name, f"{1000 * x.seconds:,.0f}", f"{x.seconds / boxed:.2f}"]

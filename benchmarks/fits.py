@@ -65,16 +65,16 @@ def _row(
     tolerance, theirs = 1e-8 if batch[0].dtype == "float64" else 1e-4, {}
     for kind in (optimistix.LevenbergMarquardt, optimistix.BFGS):
         one = functools.partial(by_optimistix, kind(rtol=tolerance, atol=tolerance))
-        theirs |= batches.both_ways(kind.__name__, one, batch)
-    best = batches.fastest(race(theirs, rounds=1), theirs)
-    us, them, loop = race(
-        {
-            "ours": lambda: aim_jax.least_squares(residuals, batch[0], batch[1:], in_axes=0),
-            best: theirs[best],
-            "curve_fit": looped,
-        },
-        rounds=5,
-    ).values()
+        theirs |= batches.every_way(kind.__name__, one, batch)
+    trial = race(theirs, rounds=1)
+    names = [
+        batches.fastest(trial, (x for x in theirs if kind in x)) for kind in ("BFGS", "Levenberg")
+    ]
+    plain = functools.partial(aim_jax.least_squares, residuals, in_axes=0)
+    ours = [functools.partial(call, batch[0], batch[1:]) for call in (plain, jax.jit(plain))]
+    contestants = dict(enumerate([*ours, *map(theirs.get, names), looped]))
+    us, in_jit, bfgs, marquardt, loop = race(contestants, rounds=5).values()
+    best, them = min(zip(names, (bfgs, marquardt), strict=True), key=lambda x: x[1].seconds)
     reached = jnp.sum(jax.vmap(residuals)(them.result, batch[1]) ** 2, axis=1) / 2
     notes = [
         f"{SIZE / us.seconds:,.0f}",
@@ -82,7 +82,8 @@ def _row(
         f"{us.result.converged.mean():.1%}",
         f"{best}: {jnp.mean(reached <= 1.001 * us.result.value):.1%}",
     ]
-    return [them.seconds / us.seconds, loop.seconds / LOOPED * SIZE / us.seconds], notes
+    others = them.seconds, marquardt.seconds, loop.seconds / LOOPED * SIZE
+    return [them.seconds / in_jit.seconds, *(x / us.seconds for x in others)], notes
 
 
 def run() -> None:
@@ -93,4 +94,5 @@ def run() -> None:
         header = ["", "fits a second", "evaluations", "converged", "the peer, and as good as ours"]
         print_table(f"Fits in {dtype}", header, ([name, *row[1]] for name, row in rows.items()))
         ratios = {name: row[0] for name, row in rows.items()}
-        batches.print_ratios("Their time over ours", ["", "Optimistix", "curve_fit"], ratios)
+        header = ["", "Optimistix, with us in jit", "Optimistix", "its LM", "curve_fit"]
+        batches.print_ratios("Their time over ours", header, ratios)

@@ -21,26 +21,33 @@ class Timing(NamedTuple):
     seconds: float  # warm, the median
     first_seconds: float
     result: Any
+    cores: float  # the process's time over the clock's, in the warm runs
 
     @property
     def compile_seconds(self) -> float:
         return max(self.first_seconds - self.seconds, 0)
 
 
-def _once(run: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
+class _Run(NamedTuple):
+    seconds: float
+    process_seconds: float
+    result: Any
+
+
+def _once(run: Callable[[], Any]) -> _Run:
+    began, used = time.perf_counter(), time.process_time()
     result = jax.block_until_ready(run())
-    return time.perf_counter() - began, result
+    return _Run(time.perf_counter() - began, time.process_time() - used, result)
 
 
-def _once_settled(run: Callable[[], Any], last_seconds: float = np.inf) -> tuple[float, Any]:
+def _once_settled(run: Callable[[], Any], last_seconds: float = np.inf) -> _Run:
     """Time a run once the one before has died down. A short one repeats meanwhile, to stay warm."""
     if last_seconds > SETTLE_SECONDS:
         time.sleep(SETTLE_SECONDS)
     else:
         spent = 0.0
         while spent < SETTLE_SECONDS:
-            spent += _once(run)[0]
+            spent += _once(run).seconds
     return _once(run)
 
 
@@ -53,11 +60,19 @@ def race(
     """
     firsts = {name: _once_settled(run) for name, run in contestants.items()}
     times: dict[Any, list[float]] = {name: [] for name in contestants}
+    used = dict.fromkeys(contestants, 0.0)
     for _ in range(rounds):
         for name, run in contestants.items():
             if sum(times[name]) < budget_seconds:
-                times[name].append(_once_settled(run, min(times[name], default=np.inf))[0])
-    return {name: Timing(float(np.median(times[name])), *firsts[name]) for name in contestants}
+                warm = _once_settled(run, min(times[name], default=np.inf))
+                times[name].append(warm.seconds)
+                used[name] += warm.process_seconds
+    return {
+        name: Timing(
+            float(np.median(times[name])), x.seconds, x.result, used[name] / sum(times[name])
+        )
+        for name, x in firsts.items()
+    }
 
 
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import aim_jax
-from benchmarks import batches, measure, peers, workloads
+from benchmarks import batches, measure, workloads
 from benchmarks.measure import print_table, race
 from benchmarks.workloads import GTOL
 
@@ -61,10 +61,11 @@ def throughput(folder: Path) -> None:
     sizes, rates = [1, 16, 256, 4096, 32768], []
     for size in sizes:
         workload = workloads.peak_batch(size)
+        theirs = batches.all_peers(workload)
         contestants = {
             batches.OURS: functools.partial(batches.ours, workload),
-            batches.BASELINE: batches.mapped(peers.optax_lbfgs, workload, None),
-            "Optimistix BFGS, chunks of 64": batches.mapped(peers.optimistix_bfgs, workload, 64),
+            batches.BASELINE: theirs[batches.BASELINE],
+            "the fastest peer": theirs[batches.fastest(race(theirs, rounds=1), theirs)],
         }
         rates.append([size / timing.seconds for timing in race(contestants).values()])
     rows = ([size, *(f"{x:,.0f}" for x in row)] for size, row in zip(sizes, rates, strict=True))

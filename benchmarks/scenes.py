@@ -11,7 +11,7 @@ import optimistix
 from jax import lax
 
 import aim_jax
-from benchmarks.batches import FLOAT32_TOLERANCE, MAX_EVALS, OURS, both_ways, fastest
+from benchmarks.batches import FLOAT32_TOLERANCE, MAX_EVALS, OURS, every_way, fastest
 from benchmarks.defaults.developed import lennard_jones, miss, rattled_icosahedra
 from benchmarks.measure import print_table, race
 
@@ -61,7 +61,7 @@ def their_tracking(path: Any) -> Any:
 
 def _report(title: str, timings: Any, peer: str, errors: Callable[[Any], Any]) -> None:
     def row(name: str) -> list[str]:
-        seconds, _, found = timings[name]
+        seconds, found = timings[name].seconds, timings[name].result
         is_ours = isinstance(found, aim_jax.Solution)
         each = errors(found.params if is_ours else found)
         return [
@@ -79,7 +79,7 @@ def _report(title: str, timings: Any, peer: str, errors: Callable[[Any], Any]) -
 def run() -> None:
     with jax.enable_x64(False):
         starts, path = molecules(), goals()
-        theirs = both_ways("Optimistix BFGS", _their_molecule, starts)
+        theirs = every_way("Optimistix BFGS", _their_molecule, starts)
         timings = race({OURS: lambda: our_relaxation(starts)} | theirs)
         excess = lambda x: abs(jax.vmap(lennard_jones)(x) - ICOSAHEDRON)  # noqa: E731
         _report(

@@ -68,7 +68,58 @@ def peak_batch(size: int = 8192, seed: int = 0) -> Workload:
     return _workload(peak_loss, np.tile([1.0, 0.0, 1.0, 0.0], (size, 1)), observed)
 
 
-BATCHES = {"logistic": logistic_batch, "Rosenbrock": rosenbrock_batch, "peak fit": peak_batch}
+def poisson_loss(x: Array, features: Array, counts: Array) -> Array:
+    log_means = features @ x
+    return jnp.mean(jnp.exp(log_means) - counts * log_means)
+
+
+def poisson_batch(size: int = 8192, seed: int = 0) -> Workload:
+    """40 counts, regressed on 5 features."""
+    rng = np.random.default_rng(seed)
+    features, truths = rng.normal(0, 0.5, (size, 40, 5)), rng.normal(0, 0.6, (size, 5))
+    counts = rng.poisson(np.exp(np.einsum("pij,pj->pi", features, truths))).astype(float)
+    return _workload(poisson_loss, np.zeros((size, 5)), features, counts)
+
+
+def decay(x: Array) -> Array:
+    return x[0] * jnp.exp(-x[1] * jnp.linspace(0, 4, 30, dtype=x.dtype)) + x[2]
+
+
+def decay_loss(x: Array, observed: Array) -> Array:
+    return jnp.mean((decay(x) - observed) ** 2)
+
+
+def decay_batch(size: int = 8192, seed: int = 0) -> Workload:
+    """A decay on a baseline, fitted to 30 noisy points from one common start."""
+    rng = np.random.default_rng(seed)
+    truths = rng.uniform([1, 0.5, -0.5], [3, 2, 0.5], (size, 3))
+    observed = np.asarray(jax.vmap(decay)(truths)) + 0.05 * rng.normal(size=(size, 30))
+    return _workload(decay_loss, np.tile([1.0, 1.0, 0.0], (size, 1)), observed)
+
+
+def _hand(angles: Array) -> Array:
+    headings = jnp.cumsum(angles)
+    return jnp.stack([jnp.sum(jnp.cos(headings)), jnp.sum(jnp.sin(headings))])
+
+
+def reach_loss(angles: Array, goal: Array) -> Array:
+    return jnp.sum((_hand(angles) - goal) ** 2) + 0.01 * jnp.sum(angles**2)
+
+
+def reach_batch(size: int = 8192, seed: int = 0) -> Workload:
+    """An arm of four joints, which reaches for a goal and bends as little as it can."""
+    goals = jax.vmap(_hand)(np.random.default_rng(seed).uniform(0, 0.8, (size, 4)))
+    return _workload(reach_loss, np.full((size, 4), 0.3), np.asarray(goals))
+
+
+BATCHES = {
+    "logistic": logistic_batch,
+    "Rosenbrock": rosenbrock_batch,
+    "peak fit": peak_batch,
+    "Poisson": poisson_batch,
+    "decay": decay_batch,
+    "arm": reach_batch,
+}
 
 
 def _network(layers: list[Any], t: Array) -> Array:
