@@ -15,6 +15,8 @@ from aim_jax._base import internals
 from aim_jax._base.internals import Graph, lapack
 from aim_jax._base.internals.rewrites import with_scalar_tests, with_settings_changed
 
+Rewrite = Callable[[Graph], Graph]
+
 HIGHEST = lax.Precision.HIGHEST, lax.Precision.HIGHEST
 
 
@@ -26,9 +28,10 @@ def _at_highest(name: str, value: Any) -> Any:
     return HIGHEST if name == "precision" and value is None else value
 
 
-def _on_either(exact: Graph, like: Any, is_cpu: bool | None) -> Any:
+def _on_either(exact: Graph, like: Any, is_cpu: bool | None, for_cpu: Rewrite | None = None) -> Any:
     """Return the graph's results. A CPU gets the default precision, and LAPACK in a safe form."""
     quick = exact if is_cpu is False else lapack.in_turn(with_settings_changed(exact, _at_default))
+    quick = for_cpu(quick) if for_cpu else quick
     is_known = is_cpu or quick is exact
     results = quick() if is_known else lax.platform_dependent(cpu=quick, default=exact)
     return jax.tree.unflatten(jax.tree.structure(like), results)
@@ -41,15 +44,22 @@ def where_needed(function: Callable[[], Any]) -> Any:
     return _on_either(*internals.traced(function), None)
 
 
-def in_full(function: Callable[[], Any], is_cpu: bool | None, has_lanes: bool = False) -> Any:
+def in_full(
+    function: Callable[[], Any],
+    is_cpu: bool | None,
+    has_lanes: bool = False,
+    for_cpu: Rewrite | None = None,
+) -> Any:
     """Return `function()` for a solve, with the highest precision wherever none was chosen.
 
     JAX adds products of its own as it differentiates, as it does for `qr`. `is_cpu` is None if the
     program may be lowered for any device. If it `has_lanes` within a user's program, its loops also
-    get the form that `checkify` needs.
+    get the form that `checkify` needs. A CPU runs what `for_cpu` makes of it.
     """
     if internals.runs_as_python():
         return function()
     graph, like = internals.traced(function)
     graph = with_scalar_tests(graph) if has_lanes else graph
-    return _on_either(graph if is_cpu else with_settings_changed(graph, _at_highest), like, is_cpu)
+    return _on_either(
+        graph if is_cpu else with_settings_changed(graph, _at_highest), like, is_cpu, for_cpu
+    )

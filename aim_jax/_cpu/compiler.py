@@ -5,46 +5,34 @@ from typing import Any
 import jax
 
 from aim_jax._base import graphs, internals
+from aim_jax._cpu import kernels
 from aim_jax._traces import jaxprs
 from aim_jax._traces.tracing import Trace
 
-# Earlier versions make one kernel only of a loop that touches under 1 KiB, and take up to eight
-# times as long over problems in turn as in lanes.
-FUSES_LOOPS = jax.__version_info__ >= (0, 12)
+# Before jax 0.12, XLA makes one kernel only of a loop that touches under 1 KiB, and problems take
+# far longer in turn than in lanes. jax 0.12.0 fails on a hint that it cannot follow.
+FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
 # Lanes read a shared matrix once for all, in one product, which repays them once it outgrows a
 # core's cache. With 2,000 x 100 in float64 they are twice as quick.
 SHARED_MATRIX_BYTES = 2**15
 # A problem is tiny if it is small in all, or if its many equations are, as with many small leaves.
 TINY_OPERATIONS, FEW_UNKNOWNS, TINY_ARRAY = 2000, 16, 8
 LONG_EQUATIONS = 200  # compiling a longer trace takes more time than compiling the solver
-LEVEL_IN_TURN = 1  # this optimization level runs about as fast as 3, and compiles a tenth sooner
+LEVEL_IN_TURN = 2  # level 3 unrolls short loops before it has vectorized them
+VECTOR_BITS = 512  # XLA would use at most half of the widest registers
 SHORT_SUM_BYTES = 2**13  # a longer sum that is not split would lose too many digits
 
 
-def _calls(trace: Trace, prefixes: tuple[str, ...]) -> bool:
-    return graphs.contains(trace.plain, lambda eqn: eqn.name.startswith(prefixes))
-
-
-def has_products(trace: Trace) -> bool:
-    """Return whether the objective multiplies by a matrix.
-
-    Under `vmap` that becomes a product of two matrices, which keeps a loop from being one kernel.
-    """
-    return _calls(trace, (internals.PRODUCT,))
-
-
-def _multiplies_matrices(eqn: internals.Equation) -> bool:
-    if eqn.name != internals.PRODUCT:
-        return False
-    return sum(size > 1 for size in internals.type_of(eqn.results[0]).shape) > 1
-
-
 def is_quick_in_turn(trace: Trace, shared_bytes: int) -> bool:
-    """Whether a batch of this objective is quicker in turn than in lanes."""
-    if has_products(trace) and shared_bytes > SHARED_MATRIX_BYTES:
+    """Return whether this objective is quickest with all the loops of a problem in one kernel."""
+    has_products = graphs.contains(trace.plain, lambda eqn: eqn.name == internals.PRODUCT)
+    if has_products and shared_bytes > SHARED_MATRIX_BYTES:
         return False
-    is_unfused = graphs.contains(trace.plain, _multiplies_matrices)
-    return FUSES_LOOPS and not is_unfused and not _calls(trace, internals.UNFUSED)
+    return FUSES_LOOPS and not graphs.contains(trace.plain, kernels.splits_kernel)
+
+
+def is_long(trace: Trace) -> bool:
+    return trace.num_equations() > LONG_EQUATIONS
 
 
 def options(is_descent_alone: bool = False) -> dict[str, Any]:
@@ -72,6 +60,7 @@ def options_in_turn(cost: jaxprs.Cost) -> dict[str, Any]:
     found = {
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_backend_optimization_level": LEVEL_IN_TURN,
+        "xla_cpu_prefer_vector_width": VECTOR_BITS,
     }
     return options() | found | _whole_sums(cost)
 
@@ -86,7 +75,7 @@ def options_for_one(trace: Trace, cost: jaxprs.Cost, num_unknowns: int) -> dict[
     is_tiny = cost.operations <= max(TINY_OPERATIONS, TINY_ARRAY * length)
     if is_tiny and num_unknowns <= max(FEW_UNKNOWNS, length):
         return options() | {"xla_backend_optimization_level": 0}
-    return options() if trace.num_equations() > LONG_EQUATIONS else {}
+    return options() if is_long(trace) else {}
 
 
 def compiled(lowered: Any, options: dict[str, Any]) -> Any:

@@ -26,6 +26,7 @@ from aim_jax._step.trial import Point
 from aim_jax.inertia._gauss_newton import forms_normal_matrix
 
 HESSIAN_BYTES = 2**26  # a Hessian's products are taken one at a time if together they need more
+SHARED_CALL = "shared_objective"
 
 
 class SplitInputs(NamedTuple):
@@ -91,6 +92,7 @@ class Problem:
     is_reversible: bool = True  # False if its gradient has to be built from forward mode
     is_elementary: bool = False  # True if it is sure to have derivatives of every order
     forms: ProductForms = ProductForms()
+    shared_call: Callable[..., tuple[Any, Any]] | None = None  # from `with_shared_call`
 
     def x0(self, inputs: list[Any]) -> Tree:
         """Return the start, in the form that the iteration uses."""
@@ -98,11 +100,22 @@ class Problem:
 
     def call(self, params: Tree, inputs: list[Any]) -> tuple[Any, Any]:
         """Return the function's output, with any residuals rescaled, and its auxiliary output."""
+        if self.shared_call:
+            return self.shared_call(self.factor, params, inputs)
         leaves = jax.tree.leaves(self.layout.split(params))
         output, aux = self.function(leaves + inputs[len(leaves) :])
         if self.factor is None:
             return output, aux
         return (output[0] * self.factor, output[1] * self.factor, *output[2:]), aux
+
+    def with_shared_call(self) -> "Problem":
+        """Return the problem with `call` as a jitted function whose name is `SHARED_CALL`."""
+
+        def call(factor: Array | None, params: Tree, inputs: list[Any]) -> tuple[Any, Any]:
+            return self.rescaled(factor).call(params, inputs)
+
+        call.__name__ = SHARED_CALL
+        return dataclasses.replace(self, shared_call=jax.jit(call))
 
     def residual_scale(self, params: Tree, inputs: list[Any]) -> Array | None:
         """Return the factor that keeps the squared residuals in range, if one is allowed."""

@@ -24,7 +24,7 @@ from aim_jax._traces.tracing import LruCache
 
 # One evaluation of a CPU's chunk takes between these numbers of operations, if it can. The least
 # repays a thread. The most keeps short the launches that have no limit on their trips.
-LEAST_OPERATIONS, MOST_OPERATIONS = 2**14, 2**23
+LEAST_OPERATIONS, MOST_OPERATIONS = 2**16, 2**23
 SMALL_BYTES = 2**16  # a CPU copies this much sooner than `jax.device_put` returns
 
 # This takes NumPy's arrays in five times sooner than `jax.device_put`, but compiles for each size

@@ -46,10 +46,12 @@ def _groups(solver: Solver, schedule: Schedule, is_frequent: bool) -> dict[int, 
 
     Stages that are apart compile side by side, for the soonest first answer. Joined, they spare the
     host its turns between them. That pays for a lone problem whose call `is_frequent`, and for a
-    CPU's chunks, each of whose stragglers may want the full test dozens of times.
+    CPU's chunks, each of whose stragglers may want the full test dozens of times. A problem in turn
+    is also spared the writing and reading of its state.
     """
     groups: dict[int, tuple[int, ...]] = {code: (code,) for code in solver.codes}
-    if schedule.size is None and is_frequent and CERTIFYING in groups:
+    is_joined = is_frequent if schedule.size is None else schedule.is_in_turn()
+    if is_joined and CERTIFYING in groups:
         groups[RUNNING] = groups[CERTIFYING] = RUNNING, CERTIFYING
     if schedule.size and schedule.is_cpu and CERTIFYING in groups:
         groups[TESTING] = RUNNING, TESTING
@@ -111,7 +113,9 @@ class Launcher:
     def _run(self, key: Any, chunk: Chunk | None, rows: list[Any], *common: Any) -> Any:
         def run(*both: Any) -> Any:
             stage = functools.partial(self._on_one_device, key, *both)
-            return precision.in_full(stage, self._schedule.is_cpu)
+            return precision.in_full(
+                stage, self._schedule.is_cpu, for_cpu=self.solver.rewrite(self._schedule)
+            )
 
         return devices.on_each_device(run, self.solver.plan.placement)((chunk, rows), common)
 

@@ -105,6 +105,8 @@ class Mapping:
 
     def advance(self, codes: tuple[int, ...], work: Work) -> Work:
         """Run these stages for as long as any is due, and a trip is left."""
+        if self.schedule.is_in_turn():
+            return self._in_turn(codes, work)
         pairs = [(code, width) for code in codes for width in self.schedule.widths(code)]
         whole = [self._whole(code) for code, x in pairs if self.schedule.is_whole(x)]
         blocks = [self._in_blocks(code, x) for code, x in pairs if not self.schedule.is_whole(x)]
@@ -165,6 +167,29 @@ class Mapping:
         return over_blocks(
             visit, width, self.count, trees.vary(blank, trees.varying_axes(self.inputs))
         )
+
+    def _in_turn(self, codes: tuple[int, ...], work: Work) -> Work:
+        """Take one row after another as far as these stages go, while a trip is left."""
+        schedule, packed = self.schedule._replace(size=None), Packing(self.like)
+        held = schedule.packing(self.like)
+
+        def next_row(now: tuple[Array, Work]) -> tuple[Array, Work]:
+            row, (chunk, trips) = now
+            block = Block(row, row)
+            inputs = self.inputs._replace(mapped=block.read(self.inputs.mapped))
+            alone, own = (
+                dataclasses.replace(self, schedule=schedule, inputs=inputs),
+                block.read(chunk),
+            )
+            state = packed.unpack(own.states)._replace(status=own.status)
+            own, trips = alone.advance(codes, (own._replace(states=held.pack(state)), trips))
+            own = own._replace(states=packed.pack(held.unpack(own.states)))
+            return row + 1, (block.write(chunk, own), trips)
+
+        def goes_on(now: tuple[Array, Work]) -> Array:
+            return (now[0] < self.count) & (now[1][1] > 0)
+
+        return trees.while_loop(goes_on, next_row, (jnp.int32(0), work))[1]
 
     def _whole(self, code: int) -> _Loop:
         """Return the loop of one stage on the whole chunk, which leaves stragglers to blocks."""
@@ -235,7 +260,7 @@ class Mapping:
         (chunk, trips), size = work, self.schedule.size
         stage = self._over(block, self.stages.advance[code])
         places = () if size is None else (jnp.arange(size) if block.rows is None else block.places,)
-        # A lone problem's scalars stay stacked. In a block, the compiler lays out each leaf.
+        # A lone problem's state stays as it is held. In a block, the compiler lays out each leaf.
         carried = packing if size is None else Packing(self.like, 0)
 
         def trip(now: tuple[list[Array], Any, Array]) -> tuple[list[Array], Any, Array]:

@@ -12,6 +12,7 @@ from jax import lax
 from aim_jax._base import precision, trees
 from aim_jax._descent.problem import SplitInputs
 from aim_jax._run import devices, implicit, limits, meshes, schedule
+from aim_jax._run.block import over_blocks
 from aim_jax._run.history import Recorder
 from aim_jax._run.mapping import Mapping
 from aim_jax._run.plan import split_inputs
@@ -38,11 +39,14 @@ def _solve_chunks(
 
     if size is None or size == chosen.size:
         return solve(inputs.mapped, size)
-    if chosen.size is None:
-        return lax.map(solve_alone, inputs.mapped)
     blank = trees.blank_rows(like_solution, size)._replace(
         history=recorder.blank(solver.like, size)
     )
+    blank = trees.vary(blank, trees.varying_axes(inputs))
+    if size == 0:
+        return blank
+    if chosen.size is None:
+        return over_blocks(lambda row: solve_alone(row.read(inputs.mapped)), 1, size, blank)
     length, num_chunks = chosen.size, math.ceil(size / chosen.size)
 
     def next_chunk(now: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -55,7 +59,7 @@ def _solve_chunks(
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return index + 1, jax.tree.map(write, solutions, solve(rows, stop - start))
 
-    return trees.count_loop(num_chunks, next_chunk, trees.vary(blank, trees.varying_axes(inputs)))
+    return trees.count_loop(num_chunks, next_chunk, blank)
 
 
 def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -> Any:
@@ -69,7 +73,7 @@ def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -
     placement = plan.placement if size else None
     num_devices = placement.num_devices() if placement else 1
     each = math.ceil((size or 1) / num_devices)
-    schedules = dict.fromkeys((True, False), Schedule(is_cpu))
+    schedules = dict.fromkeys((True, False), schedule.alone(solver.footprint, is_cpu))
     lanes = {
         x: min(plan.lanes or schedule.default_lanes(solver.footprint, x), each) for x in schedules
     }
@@ -83,7 +87,8 @@ def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -
     def run(inputs: SplitInputs, numbers: list[Any]) -> Any:
         def on(chosen: Schedule) -> Any:
             solve = functools.partial(_solve_chunks, solver, recorder, inputs, numbers, chosen)
-            return precision.in_full(solve, chosen.is_cpu if size else None, has_lanes=True)
+            target = chosen.is_cpu if size else None
+            return precision.in_full(solve, target, has_lanes=True, for_cpu=solver.rewrite(chosen))
 
         return devices.by_target(schedules, on)
 

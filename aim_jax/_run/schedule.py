@@ -31,6 +31,7 @@ class Footprint(NamedTuple):
     shared_bytes: int  # the inputs that all problems share
     has_tests: bool  # it ends by the default stopping test, not by `gtol`
     is_quick_in_turn: bool  # whether a CPU is quicker descending one problem after another
+    is_long: bool  # whether its trace has many equations
 
 
 class Schedule(NamedTuple):
@@ -41,6 +42,7 @@ class Schedule(NamedTuple):
     descent: tuple[int, ...] = (1,)  # a second width is for the stragglers that the first leaves
     lanes: int = 1  # for the certificate and the errors
     full_test: int = 1
+    is_one_kernel: bool = False  # a CPU runs all the loops of a problem in turn as one kernel
 
     def widths(self, code: int) -> tuple[int, ...]:
         """Return the widths at which the stage with this code runs, in order."""
@@ -52,14 +54,21 @@ class Schedule(NamedTuple):
         """Return whether a block of this width is all of the chunk, or a lone problem."""
         return self.size is None or 1 < self.size == width
 
+    def is_in_turn(self) -> bool:
+        """Return whether each row of a chunk passes through the stages alone."""
+        return self.size is not None and self.descent == (1,)
+
     def has_full_width(self) -> bool:
         """Return whether every row of the chunk is evaluated, so that none may be made up."""
         return self.is_whole(self.descent[0])
 
     def packing(self, like: Any) -> Packing:
-        """Return how a chunk holds a tree. At full width, the compiler lays out each leaf."""
+        """Return how a chunk holds a tree. At full width, the compiler lays out each leaf.
+
+        A lone problem's scalars are stacked to save kernels, unless it has only one anyway.
+        """
         if self.size is None:
-            return stacked_scalars(like)
+            return Packing(like, 0) if self.is_one_kernel else stacked_scalars(like)
         return Packing(like, 0) if self.has_full_width() else Packing(like)
 
 
@@ -77,6 +86,16 @@ def default_lanes(footprint: Footprint, is_cpu: bool) -> int:
     """Return how many problems to evaluate at once, if the caller does not say."""
     each = footprint.held_bytes + footprint.scratch_bytes
     return _fitting(_budget(footprint, is_cpu), each, CPU_LANES if is_cpu else ACCELERATOR_LANES)
+
+
+def alone(footprint: Footprint, is_cpu: bool) -> Schedule:
+    """Return the schedule of a lone problem.
+
+    One that fills the cache keeps its kernels apart, so that XLA can share them among the cores. So
+    does a long trace, since the time to compile a kernel grows faster than its length.
+    """
+    is_small = default_lanes(footprint, is_cpu) > 1 and not footprint.is_long
+    return Schedule(is_cpu, is_one_kernel=is_cpu and is_small and footprint.is_quick_in_turn)
 
 
 def choose(
@@ -101,12 +120,12 @@ def choose(
         return Schedule(is_cpu, rows, descent, min(most, rows), full_test)
     is_in_turn = lanes == 1 or (given_lanes is None and footprint.is_quick_in_turn)
     if is_in_turn and is_exact:  # each problem is solved alone, which compiles the fewest kernels
-        return Schedule(is_cpu)
+        return alone(footprint, is_cpu)
     rows = min(max(CACHED_BYTES // footprint.held_bytes, LEAST_ROWS), CHUNK_ROWS)
     rows = max(min(rows, CHUNK_BYTES // footprint.held_bytes), lanes)
-    if is_exact or (size <= SMALL_BATCH and not is_in_turn):
+    if is_in_turn:
+        return alone(footprint, is_cpu)._replace(size=rows)
+    if is_exact or size <= SMALL_BATCH:
         rows = min(rows, size if is_exact else SMALL_BATCH)
     tests = min(most, rows, CPU_LANES // 2)
-    if is_in_turn:
-        return Schedule(is_cpu, rows, (1,), tests, 1)
     return Schedule(is_cpu, rows, (min(lanes, rows),), tests, min(tests, SMALL_BATCH))

@@ -12,12 +12,14 @@ from aim_jax._base import trees
 from aim_jax._base.curvature import SWEEP_LIMIT
 from aim_jax._base.flat import num_reals
 from aim_jax._base.hessian import ForwardMode
+from aim_jax._base.internals.rewrites import with_late_inlining
 from aim_jax._base.layout import Layout
+from aim_jax._base.precision import Rewrite
 from aim_jax._base.products import ProductForms
-from aim_jax._cpu import compiler
+from aim_jax._cpu import compiler, kernels
 from aim_jax._descent import squares
 from aim_jax._descent.method import Method
-from aim_jax._descent.problem import Problem
+from aim_jax._descent.problem import SHARED_CALL, Problem
 from aim_jax._descent.state import State
 from aim_jax._run import limits
 from aim_jax._run.history import Recorder
@@ -105,6 +107,7 @@ class Solver:
             shared_bytes,
             has_tests,
             compiler.is_quick_in_turn(trace, shared_bytes),
+            compiler.is_long(trace),
         )
 
     def method(self, numbers: list[Any]) -> Method:
@@ -137,12 +140,20 @@ class Solver:
             for x, kind in zip(arrays, self._inputs, strict=True)
         ]
 
+    def rewrite(self, chosen: Schedule) -> Rewrite | None:
+        """Return what gives a CPU's compiler its hints for this schedule, if there are any."""
+        if chosen.is_one_kernel:
+            return kernels.with_fused_loops
+        if chosen.is_cpu and self.footprint.is_long and compiler.FUSES_LOOPS:
+            return functools.partial(with_late_inlining, name=SHARED_CALL)
+        return None
+
     def options(self, chosen: Schedule) -> dict[str, Any]:
         """Return the compiler's options for a plain call with this schedule."""
         if not chosen.is_cpu:
             return {}
         if chosen.size is None:
             return compiler.options_for_one(self.trace, self.cost, self.num_unknowns)
-        if chosen.descent == (1,):
+        if chosen.is_in_turn():
             return compiler.options_in_turn(self.cost)
         return compiler.options(not (self.footprint.has_tests or self.plan.form.has_errors()))

@@ -64,10 +64,15 @@ class Stages:
     """
 
     def __init__(self, problem: Problem, method_of: Callable[[list[Any]], Method]) -> None:
+        # The tests and the errors hold most copies of the objective, which may share their code.
+        # The descent keeps its own, from which the compiler can hoist what does not change.
+        shared = problem.with_shared_call()
+
         def advance(stage: Any, numbers: list[Any], inputs: list[Any], before: State) -> State:
-            return stage(method_of(numbers), _objective(problem, inputs, before), before)
+            own = problem if stage is _iterate else shared
+            return stage(method_of(numbers), _objective(own, inputs, before), before)
 
         stages = {RUNNING: _iterate, CERTIFYING: certificate.certify, TESTING: full_test.examine}
         self.start = jax.jit(lambda numbers, inputs: problem.start(method_of(numbers), inputs))
         self.advance = {code: jax.jit(functools.partial(advance, x)) for code, x in stages.items()}
-        self.finish = jax.jit(lambda _, inputs, last: _finish(problem, inputs, last))
+        self.finish = jax.jit(lambda _, inputs, last: _finish(shared, inputs, last))

@@ -11,13 +11,18 @@ import pytest
 
 from aim_jax import solve
 from aim_jax._cpu import compiler, cores
-from aim_jax._run import launches
+from aim_jax._run import driver, launches
 from aim_jax._run.feed import Cuts
 from benchmarks import workloads
 from tests.helpers import assert_close, bowl, num_compilations, run_fresh
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
 FUN, X0, ARGS = workloads.rosenbrock_batch(1001)
+
+
+@pytest.fixture(autouse=True)
+def small_shares(monkeypatch):
+    monkeypatch.setattr(driver, "LEAST_OPERATIONS", 1)  # these batches would not repay threads
 
 
 def solved(**options):

@@ -108,9 +108,21 @@ class Equation:
         """Return the name that `checkpoint_name` gives, or None for any other equation."""
         return self._eqn.params["name"] if self.name == LABEL else None
 
+    def summed_in_product(self) -> tuple[Sequence[int], Sequence[int]]:
+        """Return the axes that a matrix product sums over, for each operand."""
+        return self._eqn.params["dimension_numbers"][0]
+
+    def num_vectors(self) -> list[int]:
+        """Return how many vectors each operand of a matrix product has, apart from any batch."""
+        triples = zip(self.operands, *self._eqn.params["dimension_numbers"], strict=True)
+        return [
+            math.prod(size for k, size in enumerate(x.aval.shape) if k not in (*summed, *batch))
+            for x, summed, batch in triples
+        ]
+
     def num_terms(self) -> int:
         """Return how many terms a matrix product sums for each entry, or else 1."""
-        summed = self._eqn.params["dimension_numbers"][0][0] if self.name == PRODUCT else ()
+        summed = self.summed_in_product()[0] if self.name == PRODUCT else ()
         return math.prod(self.operands[0].aval.shape[axis] for axis in summed)
 
     def num_turns(self) -> int:

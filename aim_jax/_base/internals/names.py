@@ -16,6 +16,7 @@ LAPACK = frozenset(
 DEVICE_SUM = "psum"
 EXCHANGES = DEVICE_SUM, "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter"
 MARK_VARYING = "pvary"
+ROW_ACCESSES = frozenset({"dynamic_slice", "dynamic_update_slice"})
 MIXING = frozenset({PRODUCT, "conv_general_dilated"})  # these make a model's layers
 
 # The lists below only save time. What they leave out is measured, or runs a little slower.

@@ -9,7 +9,7 @@ from jax.extend import core
 from jax.extend.core import primitives
 
 from aim_jax._base.internals.graph import Equation, Graph, _opened, _split
-from aim_jax._base.internals.names import LINEAR_SOLVE, LOOP
+from aim_jax._base.internals.names import CALL, LINEAR_SOLVE, LOOP
 
 
 def with_settings_changed(graph: Graph, change: Callable[[str, Any], Any]) -> Graph:
@@ -33,6 +33,31 @@ def with_wrapped(graph: Graph, is_wrapped: Callable[[Equation], bool], wrapper: 
         return eqn.replace(primitive=wrapper, params={"call": Equation(eqn)})
 
     return _rewritten(graph, wrapped, ())
+
+
+def with_replaced(graph: Graph, change: Callable[[Equation], Callable[..., Any] | None]) -> Graph:
+    """Return the graph with a call of `change(eqn)` for each equation, unless that is None."""
+
+    def replaced(eqn: Any) -> Any:
+        if (function := change(Equation(eqn))) is None:
+            return eqn
+        with eqn.ctx.manager:
+            (call,) = jax.make_jaxpr(jax.jit(function))(*(x.aval for x in eqn.invars)).eqns
+        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+    return _rewritten(graph, replaced, ("shard_map",))
+
+
+def with_late_inlining(graph: Graph, name: str) -> Graph:
+    """Return the graph with XLA optimizing the jitted function of this name once for all calls."""
+
+    hint = {"inline": jax.Inline.XLA_LATE}  # type: ignore[attr-defined]  # it came in jax 0.11
+
+    def marked(eqn: Any) -> Any:
+        is_its_call = eqn.primitive.name == CALL and eqn.params["name"] == name
+        return _with_params(eqn, eqn.params | hint) if is_its_call else eqn
+
+    return _rewritten(graph, marked, ())
 
 
 def with_plain_checkpoints(graph: Graph) -> Graph:
