@@ -1,7 +1,7 @@
 """`fit_curves`, which fits a model to one curve or to an array of curves."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from aim_jax._base import internals, leaves, prefixes
 from aim_jax._base.checks import check_call, check_choice
 from aim_jax._base.flat import num_reals
 from aim_jax._base.trees import Tree
-from aim_jax._call import call, curves, readings
+from aim_jax._call import arguments, curves, readings, routes
 from aim_jax._call.curves import Curves
 from aim_jax._descent import points
 from aim_jax._descent.method import DEFAULT_MAX_STEPS
@@ -241,9 +241,14 @@ def fit_curves(
     in_axes = (None if start is p0 else 0, axes) if lead else None
     bounds, l1 = reader.box(bounds), reader.side(l1)
     lanes, devices = (lanes, devices) if lead else (None, None)
-    options = call.Options(
+    measure = Loss("poisson", True) if is_poisson else Loss(loss, bool(absolute_sigma))
+    call, plan = arguments.read(
+        residuals,
+        start,
+        data,
+        method,
         in_axes=in_axes,
-        has_aux=bool(has_aux),
+        has_aux=has_aux,
         differentiate_unconverged=differentiate_unconverged,
         history=history,
         progress=progress,
@@ -254,9 +259,8 @@ def fit_curves(
         l1=l1,
         fixed=fixed,
         start_name="p0",
+        form=ObjectiveForm(loss=measure),
+        f_scale=f_scale,
     )
-    form = ObjectiveForm(
-        loss=Loss("poisson", True) if is_poisson else Loss(loss, bool(absolute_sigma))
-    )
-    fit = call.run(residuals, start, data, method, options, form, f_scale)
+    fit = cast(Fit, routes.solve(call, plan))
     return reshaped(fit, 1, lead) if len(lead) > 1 else fit

@@ -1,14 +1,14 @@
 """`iterate`, which shows a solve as it goes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_call, check_count
 from aim_jax._base.trees import Tree
-from aim_jax._call import call
+from aim_jax._call import arguments, routes
 from aim_jax._descent.method import DEFAULT_MAX_STEPS, checked_method
 from aim_jax._results.solution import Solution
 from aim_jax._step.linesearch import DEFAULT_ETA
@@ -66,9 +66,13 @@ def iterate(
     check_call("iterate", "fun", fun, args)
     check_count("every", every, 1)
     method = checked_method(inertia, gtol, max_steps, eta, acceptance)
-    options = call.Options(
+    call, plan = arguments.read(
+        fun,
+        x0,
+        args,
+        method,
         in_axes=in_axes,
-        has_aux=bool(has_aux),
+        has_aux=has_aux,
         differentiate_unconverged=differentiate_unconverged,
         history=history,
         progress=progress,
@@ -78,4 +82,4 @@ def iterate(
         bounds=bounds,
         l1=l1,
     )
-    return call.iterate(fun, x0, args, method, options, every)
+    return cast(Iterator[Solution], routes.iterate(call, plan, int(every)))

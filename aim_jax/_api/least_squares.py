@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_call, check_choice, check_number
 from aim_jax._base.trees import Tree
-from aim_jax._call import call
+from aim_jax._call import arguments, routes
 from aim_jax._descent.method import DEFAULT_MAX_STEPS, Method, checked_method
 from aim_jax._descent.problem import ObjectiveForm
 from aim_jax._descent.squares import LOSSES, Loss
@@ -89,9 +89,13 @@ def least_squares(
     """
     check_call("least_squares", "residuals", residuals, args)
     method, f_scale = checked_squares(loss, f_scale, gtol, max_steps)
-    options = call.Options(
+    call, plan = arguments.read(
+        residuals,
+        x0,
+        args,
+        method,
         in_axes=in_axes,
-        has_aux=bool(has_aux),
+        has_aux=has_aux,
         differentiate_unconverged=differentiate_unconverged,
         history=history,
         progress=progress,
@@ -100,6 +104,7 @@ def least_squares(
         threads=threads,
         bounds=bounds,
         l1=l1,
+        form=ObjectiveForm(loss=Loss(loss, bool(absolute_sigma))),
+        f_scale=f_scale,
     )
-    form = ObjectiveForm(loss=Loss(loss, bool(absolute_sigma)))
-    return call.run(residuals, x0, args, method, options, form, f_scale)
+    return cast(Fit, routes.solve(call, plan))

@@ -1,14 +1,14 @@
 """`maximum_likelihood`, which minimises a negative log-likelihood and finds the error bars."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_call
 from aim_jax._base.trees import Tree
-from aim_jax._call import call
+from aim_jax._call import arguments, routes
 from aim_jax._descent.method import DEFAULT_MAX_STEPS, checked_method
 from aim_jax._descent.problem import ObjectiveForm
 from aim_jax._results.fit import Fit
@@ -79,9 +79,13 @@ def maximum_likelihood(
     """
     check_call("maximum_likelihood", "nll", nll, args)
     method = checked_method(inertia, gtol, max_steps, eta, acceptance)
-    options = call.Options(
+    call, plan = arguments.read(
+        nll,
+        x0,
+        args,
+        method,
         in_axes=in_axes,
-        has_aux=bool(has_aux),
+        has_aux=has_aux,
         differentiate_unconverged=differentiate_unconverged,
         history=history,
         progress=progress,
@@ -91,5 +95,6 @@ def maximum_likelihood(
         bounds=bounds,
         l1=l1,
         fixed=fixed,
+        form=ObjectiveForm(is_likelihood=True),
     )
-    return call.run(nll, x0, args, method, options, ObjectiveForm(is_likelihood=True))
+    return cast(Fit, routes.solve(call, plan))

@@ -8,12 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from aim_jax._api.solve import solve
 from aim_jax._base import internals, leaves, prefixes
 from aim_jax._base.checks import check_call, check_number
 from aim_jax._base.flat import unflatten
 from aim_jax._base.internals import is_tracer
+from aim_jax._base.leaves import Skeleton
 from aim_jax._base.trees import Tree
 from aim_jax._call import fits, narrowing, tables
 from aim_jax._call.axes import batch_axes
@@ -27,9 +29,7 @@ from aim_jax._run.rows import over_rows, reshaped
 MAX_STEPS = 500  # each minimisation over the other parameters starts near its answer
 
 
-def _data(
-    args: tuple[Any, ...], in_axes: Any, given: fits.Rows
-) -> tuple[SplitInputs, leaves.Skeleton]:
+def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[SplitInputs, Skeleton]:
     """Return the arrays of `args` with one batch axis, and their skeleton.
 
     A mapped axis in `in_axes` stands for as many axes as the fit's batch has.
@@ -107,38 +107,28 @@ def profile(
         raise TypeError("level must be a Python number, not traced.")
     check_number("level", level, lambda level: 0 < level < 1, "a probability between 0 and 1")
     sigmas = statistics.NormalDist().inv_cdf((1 + float(level)) / 2)
-    running = {"lanes": lanes, "devices": devices, "threads": threads}
-    return tables.with_usable_args(
-        lambda args: _intervals(nll, fit, args, sigmas, bounds, in_axes, running), args
-    )
-
-
-def _intervals(
-    nll: Callable[..., Any],
-    fit: Fit,
-    args: tuple[Any, ...],
-    sigmas: float,
-    bounds: Any,
-    in_axes: Any,
-    running: dict[str, Any],
-) -> tuple[Tree, Tree]:
-    """Return the ends at `sigmas` standard deviations. `running` holds options for `solve`."""
     given = fits.read("profile", fit)
-    (data, skeleton), size = _data(args, in_axes, given), given.size()
+    size = given.size()
     rank, count = int(size is not None), 2 * given.rows.covariance.shape[-1]
     like = [jax.ShapeDtypeStruct(x.shape[rank:], x.dtype) for x in given.rows.params]
 
-    def objective(x: Any, _: Any, own: list[Any], mapped: list[Any], shared: list[Any]) -> Any:
-        params = given.skeleton.fill(unflatten(x, like) + own)
-        return nll(params, *skeleton.fill(SplitInputs(mapped, shared).merge()))
+    def value_at(skeleton: Skeleton, x: Array, own: list[Array], data: SplitInputs) -> object:
+        return nll(given.skeleton.fill(unflatten(x, like) + own), *skeleton.fill(data.merge()))
 
-    def begin(rows: tuple[fits.Row, list[Any]]) -> profiles.Endpoints:
-        (row, mapped), shared = rows, jax.tree.map(jnp.asarray, data.shared)
-        x, own_args = row.flat()[0], skeleton.fill(SplitInputs(mapped, shared).merge())
-        value = checked_output(objective(x, None, row.data, mapped, shared), False)[0]
-        box = prefixes.flat_box(bounds, row.tree(given.skeleton, x), own_args)
-        value = jnp.where(row.converged, value, jnp.nan)
-        return profiles.begin(*row.flat(), row.covariance, value, box, sigmas)
+    def begin(data: SplitInputs, skeleton: Skeleton) -> profiles.Endpoints:
+        def of_one(rows: tuple[fits.Row, list[Array | None]]) -> profiles.Endpoints:
+            row, own = rows[0], SplitInputs(rows[1], jax.tree.map(jnp.asarray, data.shared))
+            x = row.flat()[0]
+            value = checked_output(value_at(skeleton, x, row.data, own), False)[0]
+            box = prefixes.flat_box(bounds, row.tree(given.skeleton, x), skeleton.fill(own.merge()))
+            value = jnp.where(row.converged, value, jnp.nan)
+            return profiles.begin(*row.flat(), row.covariance, value, box, sigmas)
+
+        with internals.own_transfers():
+            return over_rows(of_one, (given.rows, data.mapped), size)
+
+    args = tables.usable(args, lambda args: begin(*_data(args, in_axes, given)))
+    data, skeleton = _data(args, in_axes, given)
 
     def minimise(start: Any, box: Any, chosen: np.ndarray) -> Any:
         def of_ends(x: Any) -> Any:
@@ -151,13 +141,15 @@ def _intervals(
 
         rows = given.rows.data, data.mapped
         found = solve(
-            objective,
+            lambda x, _, own, *data: value_at(skeleton, x, own, SplitInputs(*data)),
             start,
             (box, *(jax.tree.map(of_ends, rows) if rank else rows), data.shared),
             bounds=lambda box, *_: box,
             in_axes=(0, (0, *[0 if rank else None] * 2, None)),
             max_steps=MAX_STEPS,
-            **running,
+            lanes=lanes,
+            devices=devices,
+            threads=threads,
         )
         return found.params, found.value, found.converged
 
@@ -165,9 +157,8 @@ def _intervals(
         return [unflatten(half, like) for half in profiles.finish(own)]
 
     with internals.own_transfers():
-        first = over_rows(begin, (given.rows, data.mapped), size)
-        first = reshaped(first, rank + 1, [(1 if size is None else size) * count])
-        is_on_host = running["devices"] is None and isinstance(first.least, np.ndarray)
+        first = reshaped(begin(data, skeleton), rank + 1, [(1 if size is None else size) * count])
+        is_on_host = devices is None and isinstance(first.least, np.ndarray)
         last = (profiles.on_host if is_on_host else profiles.in_a_loop)(
             first, minimise, sigmas**2 / 2
         )

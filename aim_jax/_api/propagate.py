@@ -67,4 +67,4 @@ def propagate(function: Callable[..., Any], fit: Fit, *args: Any) -> tuple[Tree,
     def of_all(args: tuple[Any, ...]) -> tuple[Tree, Tree]:
         return over_rows(functools.partial(of_one, args), given.rows, given.size())
 
-    return given.restore(tables.with_usable_args(of_all, args))
+    return given.restore(of_all(tables.usable(args, of_all)))

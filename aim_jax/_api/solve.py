@@ -1,14 +1,14 @@
 """`solve`, which minimises a scalar function."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_call
 from aim_jax._base.trees import Tree
-from aim_jax._call import call
+from aim_jax._call import arguments, routes
 from aim_jax._descent.method import DEFAULT_MAX_STEPS, checked_method
 from aim_jax._results.solution import Solution
 from aim_jax._step.linesearch import DEFAULT_ETA
@@ -82,9 +82,13 @@ def solve(
     """
     check_call("solve", "fun", fun, args)
     method = checked_method(inertia, gtol, max_steps, eta, acceptance)
-    options = call.Options(
+    call, plan = arguments.read(
+        fun,
+        x0,
+        args,
+        method,
         in_axes=in_axes,
-        has_aux=bool(has_aux),
+        has_aux=has_aux,
         differentiate_unconverged=differentiate_unconverged,
         history=history,
         progress=progress,
@@ -94,4 +98,4 @@ def solve(
         bounds=bounds,
         l1=l1,
     )
-    return call.run(fun, x0, args, method, options)
+    return cast(Solution, routes.solve(call, plan))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from aim_jax._base import prefixes
 from aim_jax._base.leaves import Skeleton
 from aim_jax._base.trees import Tree
-from aim_jax._call.record import Call
+from aim_jax._call.call import Call
 from aim_jax._descent.problem import SplitInputs
 from aim_jax._run.devices import rows_first
 from aim_jax._run.rows import over_rows
@@ -33,8 +33,10 @@ def _over_problems(call: Call, function: Any) -> tuple[Any, int | None]:
     return over_rows(of_rows, mapped, call.size()), 0
 
 
-def added(call: Call, x0: Tree, root: str, bounds: Any, l1: Any, fixed: Any) -> Call:
-    """Return the call with `(lower, upper, l1, fixed)` for each parameter among its arrays.
+def added(
+    call: Call, x0: Tree, root: str, bounds: Tree, l1: Tree, fixed: Tree
+) -> tuple[Call, Skeleton]:
+    """Return the call with `(lower, upper, l1, fixed)` for each parameter, and their skeleton.
 
     What a function gives counts as traced, so a bad value fails its own problem and not the call.
     """
@@ -66,4 +68,4 @@ def added(call: Call, x0: Tree, root: str, bounds: Any, l1: Any, fixed: Any) -> 
     own_axes = [i for row in rows for x, i in zip(row, (*axes, None), strict=True) if x is not None]
     own, structure = jax.tree.flatten(rows)
     slots = tuple(range(len(call.arrays), len(call.arrays) + len(own)))
-    return call.with_arrays(own, own_axes)._replace(sides=Skeleton(structure, slots, ()))
+    return call.with_arrays(own, own_axes), Skeleton(structure, slots, ())

@@ -1,35 +1,35 @@
 """Arguments that hold an array without being one, such as a pandas Series or a DataArray."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import jax
 
 from aim_jax._base.leaves import ARRAY_TYPES
 from aim_jax._call.curves import as_array
 
-Result = TypeVar("Result")
+
+def _is_table(leaf: object) -> bool:
+    return hasattr(leaf, "__array__") and not isinstance(leaf, ARRAY_TYPES)
 
 
-def _unwrapped(leaf: Any) -> Any:
-    if isinstance(leaf, ARRAY_TYPES) or not hasattr(leaf, "__array__"):
-        return leaf
+def _unwrapped(leaf: object) -> object:
     try:
-        return as_array("args", leaf)
+        return as_array("args", leaf) if _is_table(leaf) else leaf
     except (TypeError, ValueError):  # it does not hold numbers
         return leaf
 
 
-def with_usable_args(call: Callable[[tuple[Any, ...]], Result], args: tuple[Any, ...]) -> Result:
-    """Return `call(args)`. If that fails, try again with tables converted to arrays.
+def usable(
+    args: tuple[object, ...], try_out: Callable[[tuple[object, ...]], object]
+) -> tuple[object, ...]:
+    """Return `args`, with its tables as arrays if `try_out(args)` fails on them as they are.
 
-    A table goes as it is first, because a function may want its labels or its own methods.
+    A function may want a table's labels or its own methods, and only running it can tell.
     """
+    if not any(map(_is_table, jax.tree.leaves(args))):
+        return args
     try:
-        return call(args)
+        try_out(args)
     except (TypeError, ValueError):
-        given, structure = jax.tree.flatten(args)
-        arrays = list(map(_unwrapped, given))
-        if all(new is old for new, old in zip(arrays, given, strict=True)):
-            raise
-    return call(jax.tree.unflatten(structure, arrays))
+        return jax.tree.map(_unwrapped, args)
+    return args

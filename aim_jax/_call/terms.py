@@ -16,10 +16,10 @@ from aim_jax.inertia import Trajectory
 def fingerprint(settings: Skeleton, numbers: list[Any], like: Callable[[], Tree]) -> Hashable:
     """Return a key for what the method's term computes on parameters of the types `like()`.
 
-    It is None unless the term holds a user's function, which may read anything.
+    It is None unless the term holds a user's function, which may read anything, and is compiled.
     """
     given = settings.fill(numbers).term
-    if not any(map(callable, vars(given).values())):
+    if internals.CONFIG.jax_disable_jit or not any(map(callable, vars(given).values())):
         return None
 
     def propose(numbers: list[Any], params: Tree, count: Any, restart: Any) -> Any:

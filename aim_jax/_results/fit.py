@@ -7,7 +7,7 @@ from jax import Array
 from aim_jax._base.trees import Tree, register_for_export
 from aim_jax._results.display import as_html, as_text
 from aim_jax._results.picking import taken
-from aim_jax._results.solution import History
+from aim_jax._results.solution import History, Solution
 
 
 class Fit(NamedTuple):
@@ -47,5 +47,7 @@ class Fit(NamedTuple):
     def _repr_html_(self) -> str:
         return as_html(self)
 
+
+Result = Solution | Fit
 
 register_for_export(Fit)

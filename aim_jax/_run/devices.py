@@ -15,6 +15,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from aim_jax._base.internals import CONFIG, is_eager, is_tracer, plain_type
 from aim_jax._descent.problem import SplitInputs
 
+Devices = Sequence[jax.Device] | Mesh | None  # as the option `devices` takes them
+
 
 class Placement(NamedTuple):
     """The mesh over which a batch is spread."""

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 
 from aim_jax._base import internals, threads
-from aim_jax._results.solution import Solution
+from aim_jax._results.fit import Result
 
 # It takes each problem to this many steps, unless the event is set first. It returns the solution
 # so far, and whether that is the last.
-Advance = Callable[[int, threading.Event], tuple[Solution, bool]]
+Advance = Callable[[int, threading.Event], tuple[Result, bool]]
 
 
 def refuse_transformations() -> None:
@@ -37,7 +37,7 @@ class Solutions:
     def __iter__(self) -> "Solutions":
         return self
 
-    def _work(self, advance: Advance, until: int, stop: threading.Event) -> tuple[Solution, bool]:
+    def _work(self, advance: Advance, until: int, stop: threading.Event) -> tuple[Result, bool]:
         with self._working:
             if self._error is not None:
                 raise RuntimeError(
@@ -53,7 +53,7 @@ class Solutions:
                 self._error = error
                 raise
 
-    def __next__(self) -> Solution:
+    def __next__(self) -> Result:
         refuse_transformations()
         if self._advance is None:
             raise StopIteration

@@ -70,26 +70,33 @@ class Launcher:
     def __init__(
         self, solver: Solver, schedule: Schedule, results: Packing, types: Any, is_frequent: bool
     ) -> None:
-        self.solver, self._schedule, self.results, self._types = solver, schedule, results, types
+        self.solver, self.schedule, self.results, self.types = solver, schedule, results, types
         self.groups, self._lock = _groups(solver, schedule, is_frequent), threading.Lock()
         self._programs: dict[Any, Future[Any]] = {}
         each = schedule.descent[0] * solver.operations + TRIP_OPERATIONS[schedule.is_cpu]
         self.first_trips = max(LAUNCH_OPERATIONS[schedule.is_cpu] // each, 1)
         # Hosts that share a problem must make the same trips, so they cannot go by their clocks.
         self.is_timed = types is not None or jax.process_count() == 1
-        if types is not None:
-            self._like_chunk = jax.eval_shape(functools.partial(self._run, START), None, *types)[0]
-            for key in (*map(self.groups.get, solver.codes[:2]), FINISH, START):
+        self.is_frequent = is_frequent
+
+    @functools.cached_property
+    def _like_chunk(self) -> Chunk:
+        return jax.eval_shape(functools.partial(self._run, START), None, *self.types)[0]
+
+    def compile_ahead(self) -> None:
+        """Begin to compile the programs that nearly every solve needs, side by side."""
+        if self.types is not None:
+            for key in (*map(self.groups.get, self.solver.codes[:2]), FINISH, START):
                 self.program(key)
 
     def _on_one_device(self, key: Any, own: Any, common: Any) -> tuple[Any, Any]:
         """Run the start, the finish, or the stages with the codes in `key`."""
         (chunk, rows), (shared, numbers, orders) = own, common
-        solver, plan, chosen = self.solver, self.solver.plan, self._schedule
+        solver, plan, chosen = self.solver, self.solver.plan, self.schedule
         given = solver.recorder, SplitInputs(rows, shared), numbers, orders[0], orders[2]
         mapping = Mapping(solver.stages(chosen.is_cpu), solver.like, chosen, *given)
         trips = orders[1].astype("float32")
-        if key == START and (self._types or plan.placement):
+        if key == START and (self.types or plan.placement):
             return mapping.start(), None
         if key == START:
             # The compiler would replicate the state's zeros. A descent of no trips shards them.
@@ -114,7 +121,7 @@ class Launcher:
         def run(*both: Any) -> Any:
             stage = functools.partial(self._on_one_device, key, *both)
             return precision.in_full(
-                stage, self._schedule.is_cpu, for_cpu=self.solver.rewrite(self._schedule)
+                stage, self.schedule.is_cpu, for_cpu=self.solver.rewrite(self.schedule)
             )
 
         return devices.on_each_device(run, self.solver.plan.placement)((chunk, rows), common)
@@ -130,10 +137,10 @@ class Launcher:
 
         def make() -> Any:
             jitted = jax.jit(aim_stage, donate_argnums=() if key in (START, FINISH) else 0)
-            if self._types is None:
+            if self.types is None:
                 return lambda: jitted
-            lowered = jitted.lower(None if key == START else self._like_chunk, *self._types)
-            options = self.solver.options(self._schedule)
+            lowered = jitted.lower(None if key == START else self._like_chunk, *self.types)
+            options = self.solver.options(self.schedule)
             return functools.partial(compiler.compiled, lowered, options)
 
         with self._lock:

@@ -2,21 +2,26 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 from jax import lax
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
 
 from aim_jax._base.internals import plain_type
 from aim_jax._run.devices import Placement, find_placement, named_sharding
+from aim_jax._run.plan import Plan
 
 
-def mesh_of(arrays: Sequence[Any]) -> Any:
+def mesh_of(arrays: Sequence[ArrayLike], plan: Plan) -> AbstractContextManager[object]:
     """Return a context that sets the explicit mesh on which any array lies, unless one is set.
 
-    The arrays that are made in it lie on that mesh too, and so can be written into each other.
+    A batch with no placement needs it, so that the arrays which it makes lie on that mesh too, and
+    can be written into each other.
     """
+    arrays = arrays if plan.axes and not plan.placement else ()
     meshes = (plain_type(x).sharding.mesh for x in arrays if isinstance(x, jax.Array))
     mesh = next((x for x in meshes if x.explicit_axes), None)
     if mesh is None or not jax.sharding.get_abstract_mesh().empty:

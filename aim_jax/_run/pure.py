@@ -62,12 +62,7 @@ def _solve_chunks(
     return trees.count_loop(num_chunks, next_chunk, blank)
 
 
-def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -> Any:
-    """Return the `Solution` or `Fit`, with its implicit derivative.
-
-    The program may be lowered for any device, as `jax.export` does. `is_cpu` names the likeliest,
-    which is held to the limits on memory.
-    """
+def _solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -> Any:
     plan, inputs = solver.plan, split_inputs(solver.plan, arrays)
     size = inputs.size()
     placement = plan.placement if size else None
@@ -103,3 +98,14 @@ def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -
     if progress:
         progress.close(after=solution.status.sum())
     return solution._replace(status=limits.guard(needs, solution.status))
+
+
+def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -> Any:
+    """Return the `Solution` or `Fit`, with its implicit derivative.
+
+    The program may be lowered for any device, as `jax.export` does. `is_cpu` names the likeliest,
+    which is held to the limits on memory.
+    """
+    program = functools.partial(_solve, solver, is_cpu)
+    jitted = solver.programs.get_or_make(is_cpu, lambda: jax.jit(program))
+    return jitted(solver.narrowed(arrays), numbers)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -21,13 +22,13 @@ from aim_jax._descent import squares
 from aim_jax._descent.method import Method
 from aim_jax._descent.problem import SHARED_CALL, Problem
 from aim_jax._descent.state import State
-from aim_jax._run import limits
+from aim_jax._run import devices, limits
 from aim_jax._run.history import Recorder
 from aim_jax._run.plan import Plan, split_types
 from aim_jax._run.schedule import Footprint, Schedule
 from aim_jax._run.stages import Stages, codes_of
 from aim_jax._traces import forward, jaxprs
-from aim_jax._traces.tracing import Trace
+from aim_jax._traces.tracing import LruCache, Trace
 from aim_jax.inertia._gauss_newton import forms_normal_matrix
 
 LIVE_SHARE = 4  # fusion and reuse leave about one in this many of the traced intermediates live
@@ -74,6 +75,7 @@ class Solver:
         codes: the codes of the stages that a problem may need.
         operations: a guess at the work of one iteration.
         stages: returns the stages for a CPU, for an accelerator, or with None for either.
+        programs: those that the routes have made for it, which are let go when it is.
     """
 
     def __init__(self, trace: Trace, plan: Plan) -> None:
@@ -88,7 +90,7 @@ class Solver:
         self.codes, self.num_unknowns = codes_of(self.like), num_reals(self.like.direction)
         evaluation = self.cost.operations * (LOOP_TURNS if trace.has_loop() else 1)
         self.operations = evaluation + sum(x.size for x in jax.tree.leaves(self.like))
-        self.stages = functools.cache(self._stages)
+        self.stages, self.programs = functools.cache(self._stages), LruCache()
         has_covariance = plan.form.has_errors() and forms_normal_matrix(self.like.direction)
         self.recorder = Recorder(plan.num_rows, self.problem.layout if plan.with_params else None)
         history_bytes = self.recorder.num_bytes(self.like)
@@ -157,3 +159,16 @@ class Solver:
         if chosen.is_in_turn():
             return compiler.options_in_turn(self.cost)
         return compiler.options(not (self.footprint.has_tests or self.plan.form.has_errors()))
+
+
+_solvers = LruCache()
+
+
+def solver_for(trace: Trace, plan: Plan, settings: Hashable) -> Solver:
+    """Return the one `Solver` for this trace and plan, under these settings of JAX."""
+
+    def make() -> Solver:
+        with devices.inside(plan.placement):
+            return Solver(trace, plan)
+
+    return _solvers.get_or_make((trace, plan, settings), make)

@@ -89,7 +89,10 @@ def nan_checks() -> tuple[bool, bool]:
 @contextlib.contextmanager
 def checking_nans(checks: tuple[bool, bool]) -> Iterator[None]:
     """Set those two. We make inf and NaN on purpose, so they are for the user's code alone."""
-    with jax.debug_nans(checks[0]), jax.debug_infs(checks[1]):
+    with contextlib.ExitStack() as stack:
+        if nan_checks() != checks:
+            stack.enter_context(jax.debug_nans(checks[0]))
+            stack.enter_context(jax.debug_infs(checks[1]))
         yield
 
 
