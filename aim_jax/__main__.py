@@ -60,7 +60,13 @@ def _demonstrate(inertia: str, **options: Any) -> bool:
     return all(solved)
 
 
-def _fit(features: Any, labels: np.ndarray, lambdas: Any, l1s: Any, **options: Any) -> bool:
+def _fit(
+    features: Any,
+    labels: np.ndarray,
+    lambdas: Sequence[float],
+    l1s: Sequence[float],
+    **options: Any,
+) -> bool:
     print(f"{features.shape[0]:,} rows, {features.shape[1]:,} features, {features.nnz:,} entries")
     # A feature that no row has keeps a weight of zero, so it need not take memory.
     used, columns = np.unique(features.indices, return_inverse=True)

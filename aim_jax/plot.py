@@ -30,7 +30,7 @@ _CURVE_POINTS = 400
 _BAND_ERRORS = 1.96  # 95% of a normal distribution
 
 
-def _axes(ax: Any, **layout: Any) -> Any:
+def _axes(ax: Any, **layout: object) -> Any:
     pyplot = import_extra("matplotlib.pyplot", "plot", "aim_jax.plot")
     return pyplot.subplots(layout="constrained", **layout)[1] if ax is None else ax
 
@@ -55,7 +55,7 @@ def _runs(solutions: _Solutions) -> list[tuple[str | None, list[Any]]]:
     return runs
 
 
-def _draw(ax: Any, label: str | None, curves: list[Any], **style: Any) -> None:
+def _draw(ax: Any, label: str | None, curves: list[Any], **style: object) -> None:
     for curve in curves:
         (line,) = ax.plot(*curve, label=label, alpha=1 if len(curves) == 1 else 0.4, **style)
         label, style["color"] = None, line.get_color()
@@ -114,9 +114,9 @@ def _coordinates(row: Any) -> np.ndarray:
 def path(
     fun: Callable[..., Any],
     solutions: _Solutions,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     *,
-    bounds: Any = None,
+    bounds: object = None,
     limits: Any = None,
     ax: Any = None,
 ) -> Any:

@@ -4,11 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike, DTypeLike
 
 from aim_jax._api import fit_curves as arrays_api
 from aim_jax._api.least_squares import checked_squares
@@ -28,17 +31,17 @@ _RESULTS = "covariance", "value", "status", "converged", _ROWS, _COLUMNS
 class _Block:
     """Fits the curves of one chunk. It is pickled, and carries all that a worker needs."""
 
-    model: Callable[..., Any]
-    guess: Callable[..., Any] | None
+    model: Callable[..., object]
+    guess: Callable[..., object] | None
     dtypes: dict[str, np.dtype]  # the dtype of each parameter, by its name
     x: Any
     rank: int
     settings: internals.ThreadSettings  # the caller's
     is_lazy: bool
-    structure: Any  # the structure of the arrays that follow y: sigma, the starts and the bounds
+    structure: PyTreeDef  # that of the arrays that follow y: sigma, the starts and the bounds
     options: dict[str, Any]
 
-    def output_dtypes(self) -> list[Any]:
+    def output_dtypes(self) -> list[DTypeLike]:
         """Return the dtypes of each parameter and its error, and then those of `_RESULTS`."""
         real = np.float64 if self.settings.values["enable_x64"] else np.float32
         return [*(x for x in self.dtypes.values() for _ in range(2)), real, real, np.int32, bool]
@@ -49,7 +52,7 @@ class _Block:
         leads = [np.shape(x) for x in jax.tree.leaves((starts, bounds))]
         lead = np.broadcast_shapes(y.shape[: -self.rank], np.shape(sigma)[: -self.rank], *leads)
 
-        def rows(x: Any, *own: int) -> np.ndarray:
+        def rows(x: ArrayLike, *own: int) -> np.ndarray:
             """Return `x` with one batch axis.
 
             A few curves are repeated, so that a small chunk needs no program of its own.
@@ -91,7 +94,7 @@ def _parts(dtypes: dict[str, np.dtype]) -> list[str]:
     return [name + suffix for name, dtype in dtypes.items() for suffix in suffixes[dtype.kind]]
 
 
-def _dtypes(model: Callable[..., Any], p0: Any, x: Any, curve: Any) -> dict[str, np.dtype]:
+def _dtypes(model: Callable[..., object], p0: Any, x: Any, curve: Any) -> dict[str, np.dtype]:
     """Return the dtype of each parameter. This also tries the model, to show a mistake at once.
 
     `curve` has the shape and dtype of one curve. The functions are wrapped in fresh lambdas,
@@ -111,7 +114,7 @@ def _dtypes(model: Callable[..., Any], p0: Any, x: Any, curve: Any) -> dict[str,
     return dtypes
 
 
-def _float_or_complex(values: Any) -> np.dtype:
+def _float_or_complex(values: ArrayLike) -> np.dtype:
     is_complex = (
         isinstance(values, complex) or getattr(values, "dtype", np.dtype(float)).kind == "c"
     )
@@ -144,7 +147,7 @@ def _box(bounds: Any, dtypes: dict[str, np.dtype], each: Callable[..., Any]) -> 
     return tuple(box)
 
 
-def _labelled(xr: Any, name: str, given: Any, origins: list[Any]) -> Any:
+def _labelled(xr: ModuleType, name: str, given: Any, origins: list[object]) -> Any:
     """A `DataArray` of numbers, with dates and durations in the seconds that x is in."""
     if not isinstance(given, xr.DataArray):
         if np.ndim(given) or callable(given):
@@ -166,15 +169,15 @@ def _whole_curves(array: Any, dims: Sequence[Hashable]) -> Any:
 
 
 def fit_curves(
-    model: Callable[..., Any],
+    model: Callable[..., object],
     p0: Mapping[str, Any] | Callable[..., Any],
     data: Any,
-    dim: Any,
+    dim: object,
     sigma: Any = None,
     absolute_sigma: bool = False,
     noise: str = "normal",
     bounds: Any = None,
-    fixed: Any = None,
+    fixed: object = None,
     nan_policy: str = "omit",
     *,
     loss: str = "linear",

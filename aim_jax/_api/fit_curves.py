@@ -1,11 +1,13 @@
 """`fit_curves`, which fits a model to one curve or to an array of curves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from aim_jax._api.least_squares import checked_squares
@@ -20,6 +22,7 @@ from aim_jax._descent.method import DEFAULT_MAX_STEPS
 from aim_jax._descent.problem import ObjectiveForm, SplitInputs
 from aim_jax._descent.squares import Loss
 from aim_jax._results.fit import Fit
+from aim_jax._run.devices import Devices
 from aim_jax._run.rows import over_rows, reshaped
 
 
@@ -32,7 +35,7 @@ class PerCurve(NamedTuple):
 class Unchecked(NamedTuple):
     """A `y` whose bad counts or `sigma` must fail only their own curves, not the call."""
 
-    y: Any
+    y: object
 
 
 def check_noise(noise: str, nan_policy: str, has_sigma: bool, loss: str) -> None:
@@ -51,7 +54,9 @@ class _Reader(NamedTuple):
     omits: bool
     has_gaps_in_x: bool
 
-    def read(self, x: Tree, y: Any, sigma: Any) -> tuple[Tree, Any, Any, Any]:
+    def read(
+        self, x: Tree, y: Array, sigma: Array | None
+    ) -> tuple[Tree, Array, Array | None, Array]:
         """Return `x`, `y` and `sigma` as floats, and which points are missing."""
         x, sigma = curves.as_floats((x, sigma))
         y = curves.as_floats(y.astype("int32") if y.dtype == bool else y)
@@ -63,38 +68,42 @@ class _Reader(NamedTuple):
         is_missing |= is_gap | jnp.isnan(y)
         return x, y, sigma, is_missing if sigma is None else is_missing | jnp.isnan(sigma)
 
-    def guess(self, function: Callable[..., Any], x: Tree, y: Any, sigma: Any = None) -> Any:
+    def guess(
+        self, function: Callable[..., object], x: Tree, y: Array, sigma: Array | None = None
+    ) -> object:
         """Call a user's `function(x, y)` on one curve, with its missing points filled in."""
         x, y, _, is_missing = self.read(x, y, sigma)
         return function(x, points.filled(y, is_missing))
 
-    def start(self, p0: Callable[..., Any], x: Tree, y: Any, sigma: Any = None) -> Tree:
+    def start(
+        self, p0: Callable[..., object], x: Tree, y: Array, sigma: Array | None = None
+    ) -> Tree:
         """Return the start that the function `p0` guesses for one curve."""
         return jax.tree.map(
             lambda leaf: leaves.as_float(jnp.asarray(leaf)), self.guess(p0, x, y, sigma)
         )
 
-    def side(self, given: Any) -> Any:
+    def side(self, given: object) -> object:
         """Adapt a function of `(x, y)` to the arguments of the residuals. Values pass unchanged."""
         if not prefixes.is_function(given):
             return given
         return lambda x, y, sigma, _: self.guess(given, x, y, sigma)
 
-    def box(self, bounds: Any) -> Any:
+    def box(self, bounds: object) -> object:
         """Return `bounds` in the form that the residuals' solve takes."""
         if isinstance(bounds, PerCurve):
             return lambda *curve: curve[-1]
         return bounds if bounds is None else tuple(map(self.side, prefixes.as_sides(bounds)))
 
 
-def _guessed(reader: _Reader, p0: Callable[..., Any], data: Curves, axes: Curves) -> Tree:
+def _guessed(reader: _Reader, p0: Callable[..., object], data: Curves, axes: Curves) -> Tree:
     """Return the start that `p0` guesses for each curve."""
-    structure: Any
+    structure: PyTreeDef
     flat, structure = jax.tree.flatten(data)
     marks = jax.tree.broadcast(axes, data, is_leaf=lambda axis: axis is None)
     is_own = [axis is not None for axis in structure.flatten_up_to(marks)]
 
-    def start(rows: list[Any]) -> Tree:
+    def start(rows: list[Array | None]) -> Tree:
         shared = [jnp.asarray(x) if leaves.is_data(x) else x for x in flat]
         return reader.start(p0, *structure.unflatten(SplitInputs(rows, shared).merge())[:3])
 
@@ -109,7 +118,7 @@ def _example(p0: Tree) -> Tree:
     return skeleton.fill([leaves.as_float(jnp.asarray(x)) for x in arrays[:count]] + arrays[count:])
 
 
-def _num_free(start: Tree, fixed: Any) -> int:
+def _num_free(start: Tree, fixed: object) -> int:
     """Return how many real numbers are to be fitted.
 
     A leaf whose `fixed` marks are traced is not counted, since they may all be set.
@@ -130,15 +139,15 @@ def fit_curves(
     p0: Any,
     x: Tree,
     y: Any,
-    sigma: Any = None,
+    sigma: object = None,
     absolute_sigma: bool = False,
     noise: str = "normal",
-    bounds: Any = None,
-    fixed: Any = None,
+    bounds: object = None,
+    fixed: object = None,
     nan_policy: str = "omit",
     *,
     curve_ndim: int | None = None,
-    l1: Any = None,
+    l1: object = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     gtol: ArrayLike | None = None,
@@ -148,7 +157,7 @@ def fit_curves(
     history: bool | str = False,
     progress: bool = False,
     lanes: int | None = None,
-    devices: Sequence[Any] | jax.sharding.Mesh | None = None,
+    devices: Devices = None,
     threads: int | None = None,
 ) -> Fit:
     """Fit `model(params, x)` to each curve in `y`, and find the error bars.
@@ -209,7 +218,7 @@ def fit_curves(
         p0 = leaves.native(np.asarray(p0))
     num_free = 0
 
-    def predict(x: Tree, y: Any) -> Any:
+    def predict(x: Tree, y: Array) -> Any:
         nonlocal num_free
         if isinstance(p0, PerCurve):
             start = jax.tree.map(lambda rows: jnp.zeros_like(leaves.type_of(rows, ())), p0.tree)
@@ -230,7 +239,9 @@ def fit_curves(
     if nan_policy == "raise":
         curves.refuse_gaps(data)
 
-    def residuals(params: Tree, x: Tree, y: Any, sigma: Any, _: Any) -> Any:
+    def residuals(
+        params: Tree, x: Tree, y: Array, sigma: Array | None, _: object
+    ) -> points.Points | tuple[points.Points, Tree]:
         x, y, sigma, is_missing = reader.read(x, y, sigma)
         mean, aux = model(params, x) if has_aux else (model(params, x), None)
         found = points.compare(jnp.broadcast_to(mean, y.shape), y, sigma, is_missing, is_poisson)

@@ -1,10 +1,9 @@
 """`least_squares`, which minimises a sum of squares and finds the error bars."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
-import jax
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_call, check_choice, check_number
@@ -14,11 +13,14 @@ from aim_jax._descent.method import DEFAULT_MAX_STEPS, Method, checked_method
 from aim_jax._descent.problem import ObjectiveForm
 from aim_jax._descent.squares import LOSSES, Loss
 from aim_jax._results.fit import Fit
+from aim_jax._run.devices import Devices
 from aim_jax._step.linesearch import DEFAULT_ETA
 from aim_jax.inertia._gauss_newton import GaussNewton
 
 
-def checked_squares(loss: str, f_scale: Any, gtol: Any, max_steps: Any) -> tuple[Method, Any]:
+def checked_squares(
+    loss: str, f_scale: ArrayLike, gtol: ArrayLike | None, max_steps: ArrayLike
+) -> tuple[Method, ArrayLike]:
     """Check the options of a fit, and return its method and its `f_scale`."""
     check_choice("loss", loss, tuple(LOSSES))
     check_number("f_scale", f_scale, lambda size: 0 < size < math.inf, "a positive number")
@@ -27,16 +29,16 @@ def checked_squares(loss: str, f_scale: Any, gtol: Any, max_steps: Any) -> tuple
 
 
 def least_squares(
-    residuals: Callable[..., Any],
+    residuals: Callable[..., object],
     x0: Tree,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     *,
-    bounds: Any = None,
-    l1: Any = None,
+    bounds: object = None,
+    l1: object = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     absolute_sigma: bool = False,
-    in_axes: Any = None,
+    in_axes: object = None,
     gtol: ArrayLike | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     has_aux: bool = False,
@@ -44,7 +46,7 @@ def least_squares(
     history: bool | str = False,
     progress: bool = False,
     lanes: int | None = None,
-    devices: Sequence[Any] | jax.sharding.Mesh | None = None,
+    devices: Devices = None,
     threads: int | None = None,
 ) -> Fit:
     """Minimise half the sum of the squares of `residuals(x, *args)`, and find the error bars.

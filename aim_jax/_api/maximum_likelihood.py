@@ -1,9 +1,8 @@
 """`maximum_likelihood`, which minimises a negative log-likelihood and finds the error bars."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
-import jax
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_call
@@ -12,20 +11,21 @@ from aim_jax._call import arguments, routes
 from aim_jax._descent.method import DEFAULT_MAX_STEPS, checked_method
 from aim_jax._descent.problem import ObjectiveForm
 from aim_jax._results.fit import Fit
+from aim_jax._run.devices import Devices
 from aim_jax._step.linesearch import DEFAULT_ETA
 from aim_jax.inertia import Term
 
 
 def maximum_likelihood(
-    nll: Callable[..., Any],
+    nll: Callable[..., object],
     x0: Tree,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     *,
-    bounds: Any = None,
-    fixed: Any = None,
-    l1: Any = None,
+    bounds: object = None,
+    fixed: object = None,
+    l1: object = None,
     inertia: str | Term = "auto",
-    in_axes: Any = None,
+    in_axes: object = None,
     gtol: ArrayLike | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     has_aux: bool = False,
@@ -35,7 +35,7 @@ def maximum_likelihood(
     history: bool | str = False,
     progress: bool = False,
     lanes: int | None = None,
-    devices: Sequence[Any] | jax.sharding.Mesh | None = None,
+    devices: Devices = None,
     threads: int | None = None,
 ) -> Fit:
     """Minimise the negative log-likelihood `nll(x, *args)`, and find the error bars.

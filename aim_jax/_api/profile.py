@@ -3,7 +3,6 @@
 import math
 import statistics
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 
 from aim_jax._api.solve import solve
 from aim_jax._base import internals, leaves, prefixes
+from aim_jax._base.annotations import Data
 from aim_jax._base.checks import check_call, check_number
 from aim_jax._base.flat import unflatten
 from aim_jax._base.internals import is_tracer
@@ -23,13 +23,15 @@ from aim_jax._call.outputs import checked_output
 from aim_jax._descent.problem import SplitInputs
 from aim_jax._errors import profiles
 from aim_jax._results.fit import Fit
-from aim_jax._run.devices import fits_numpy
+from aim_jax._run.devices import Devices, fits_numpy
 from aim_jax._run.rows import over_rows, reshaped
 
 MAX_STEPS = 500  # each minimisation over the other parameters starts near its answer
 
 
-def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[SplitInputs, Skeleton]:
+def _data(
+    args: tuple[object, ...], in_axes: object, given: fits.Rows
+) -> tuple[SplitInputs, Skeleton]:
     """Return the arrays of `args` with one batch axis, and their skeleton.
 
     A mapped axis in `in_axes` stands for as many axes as the fit's batch has.
@@ -39,7 +41,7 @@ def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[SplitI
             f"in_axes is {in_axes!r}, but the fit has the batch shape {given.lead}. Pass the "
             "in_axes of the fit, such as (None, (None, 0)) for a shared x and a y for each."
         )
-    axes: list[Any] = [None] * len(jax.tree.leaves(args))
+    axes: list[int | None] = [None] * len(jax.tree.leaves(args))
     if given.lead:
         of_args = in_axes[1] if isinstance(in_axes, tuple | list) and len(in_axes) == 2 else in_axes
         axes = batch_axes((0, of_args), np.empty(given.lead), args)[0][1:]
@@ -47,7 +49,7 @@ def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[SplitI
     axes, rank = skeleton.select(axes), len(given.lead)
     narrowing.refuse_wrapping(arrays, lambda _: "args")
 
-    def rows(x: Any, axis: int) -> Any:
+    def rows(x: Data, axis: int) -> Data:
         if x.shape[axis : axis + rank] != given.lead:
             raise ValueError(f"args has the shape {x.shape} where in_axes expects {given.lead}.")
         xp = np if fits_numpy(x) else jnp
@@ -63,15 +65,15 @@ def _data(args: tuple[Any, ...], in_axes: Any, given: fits.Rows) -> tuple[SplitI
 
 @internals.promotion()
 def profile(
-    nll: Callable[..., Any],
+    nll: Callable[..., object],
     fit: Fit,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     level: float = 0.6827,
-    bounds: Any = None,
-    in_axes: Any = None,
+    bounds: object = None,
+    in_axes: object = None,
     *,
     lanes: int | None = None,
-    devices: Sequence[Any] | jax.sharding.Mesh | None = None,
+    devices: Devices = None,
     threads: int | None = None,
 ) -> tuple[Tree, Tree]:
     """Find each parameter's confidence interval from the profile likelihood, as MINOS does.
@@ -130,8 +132,10 @@ def profile(
     args = tables.usable(args, lambda args: begin(*_data(args, in_axes, given)))
     data, skeleton = _data(args, in_axes, given)
 
-    def minimise(start: Any, box: Any, chosen: np.ndarray) -> Any:
-        def of_ends(x: Any) -> Any:
+    def minimise(
+        start: Array, box: Sequence[Data], chosen: np.ndarray
+    ) -> tuple[Array, Array, Array]:
+        def of_ends(x: Data) -> Data:
             if fits_numpy(x):
                 return np.asarray(x)[chosen // count]
             if len(chosen) < len(x) * count:

@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from aim_jax._base import internals
 from aim_jax._base.checks import check_call
@@ -20,7 +20,7 @@ from aim_jax._traces import tracing
 
 
 @internals.promotion()
-def propagate(function: Callable[..., Any], fit: Fit, *args: Any) -> tuple[Tree, Tree]:
+def propagate(function: Callable[..., object], fit: Fit, *args: object) -> tuple[Tree, Tree]:
     """Evaluate a function of a fit's parameters, with its standard error to first order.
 
     Fixed parameters, and those held at a bound, count as constants.
@@ -45,10 +45,10 @@ def propagate(function: Callable[..., Any], fit: Fit, *args: Any) -> tuple[Tree,
     check_call("propagate", "function", function, args)
     given = fits.read("propagate", fit)
 
-    def of_one(args: tuple[Any, ...], row: fits.Row) -> tuple[Tree, Tree]:
+    def of_one(args: tuple[object, ...], row: fits.Row) -> tuple[Tree, Tree]:
         x, errors = row.flat()
 
-        def derived(inputs: list[Any]) -> Tree:
+        def derived(inputs: list[Array]) -> Tree:
             output = function(row.tree(given.skeleton, inputs[0]), *args)
             return jax.tree.map(lambda leaf: as_float(jnp.asarray(leaf)), output)
 
@@ -64,7 +64,7 @@ def propagate(function: Callable[..., Any], fit: Fit, *args: Any) -> tuple[Tree,
         )
         return value, unflatten(jnp.where(row.converged, found, jnp.nan), widen(value))
 
-    def of_all(args: tuple[Any, ...]) -> tuple[Tree, Tree]:
+    def of_all(args: tuple[object, ...]) -> tuple[Tree, Tree]:
         return over_rows(functools.partial(of_one, args), given.rows, given.size())
 
     return given.restore(of_all(tables.usable(args, of_all)))

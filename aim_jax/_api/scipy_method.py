@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from aim_jax._base import internals, prefixes
 from aim_jax._base.checks import import_extra, parameters_of
@@ -31,12 +33,19 @@ CALLBACK_STOPPED = 99  # SciPy's status for a callback that raised StopIteration
 class _NumpyObjective:
     """Calls plain NumPy functions, and counts the calls."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], box: Any) -> None:
+    def __init__(
+        self,
+        fun: Callable[..., ArrayLike],
+        jac: Callable[..., ArrayLike] | None,
+        args: tuple[object, ...],
+        box: np.ndarray,
+    ) -> None:
         self.fun, self.jac, self.args, self.box = fun, jac, args, box
         self.nfev = self.njev = 0
         self._checks = internals.nan_checks()
         self._narrow_values: set[float] = set()
-        self.dtype: Any = np.float64  # that the functions compute in, as far as they have shown
+        # The dtype that the functions compute in, as far as they have shown.
+        self.dtype: type[np.floating] = np.float64
 
     def _observe(self, x: np.ndarray, value: np.ndarray) -> None:
         """Switch to float32 if the function's values show that it computes in that.
@@ -85,7 +94,7 @@ class _NumpyObjective:
         inward = float(spacing if x[index] - spacing < lower else -spacing)
         return (4 * at(inward) - at(2 * inward) - 3 * value) / (2 * inward)
 
-    def __call__(self, params: Any) -> tuple[Point, None]:
+    def __call__(self, params: Array) -> tuple[Point, None]:
         x = np.clip(np.array(params, float), *self.box)
         with jax.disable_jit(False), np.errstate(over="ignore"):
             with internals.checking_nans(self._checks):
@@ -118,7 +127,7 @@ class _NeedsProducts(Exception):
     """Raised when a term asks for a Hessian product, which cannot be traced here."""
 
 
-def _refuse(*_: Any) -> Any:
+def _refuse(*_: object) -> tuple[Point, None]:
     raise _NeedsProducts
 
 
@@ -132,7 +141,7 @@ def _tell(method: Method, feasible: Feasible | None, state: State, smooth: Point
     return where_needed(lambda: iteration.tell(method, objective, state, trial, None, None))
 
 
-def _notify(callback: Callable[..., Any], result: Any) -> bool:
+def _notify(callback: Callable[..., object], result: Any) -> bool:
     """Call back in either of SciPy's styles. Returns whether the callback asked to stop."""
     names = {each.name for each in parameters_of(callback)}
     try:
@@ -147,23 +156,23 @@ def _notify(callback: Callable[..., Any], result: Any) -> bool:
 
 @internals.promotion()
 def scipy_method(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: tuple[Any, ...] = (),
+    fun: Callable[..., ArrayLike],
+    x0: ArrayLike,
+    args: tuple[object, ...] = (),
     *,
-    jac: Callable[..., Any] | None = None,
-    hess: Any = None,
-    hessp: Any = None,
+    jac: Callable[..., ArrayLike] | None = None,
+    hess: object = None,
+    hessp: object = None,
     bounds: Any = None,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
+    constraints: object = (),
+    callback: Callable[..., object] | None = None,
     tol: float | None = None,
     gtol: float | None = None,
     maxiter: float | None = None,
     disp: bool = False,
     inertia: str | Term = "auto",
     eta: float = DEFAULT_ETA,
-    **unknown: Any,
+    **unknown: object,
 ) -> Any:
     """Minimise a NumPy function. Pass this as `method` to `scipy.optimize.minimize`.
 

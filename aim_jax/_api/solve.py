@@ -1,9 +1,8 @@
 """`solve`, which minimises a scalar function."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
-import jax
 from jax.typing import ArrayLike
 
 from aim_jax._base.checks import check_call
@@ -11,19 +10,20 @@ from aim_jax._base.trees import Tree
 from aim_jax._call import arguments, routes
 from aim_jax._descent.method import DEFAULT_MAX_STEPS, checked_method
 from aim_jax._results.solution import Solution
+from aim_jax._run.devices import Devices
 from aim_jax._step.linesearch import DEFAULT_ETA
 from aim_jax.inertia import Term
 
 
 def solve(
-    fun: Callable[..., Any],
+    fun: Callable[..., object],
     x0: Tree,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     *,
-    bounds: Any = None,
-    l1: Any = None,
+    bounds: object = None,
+    l1: object = None,
     inertia: str | Term = "auto",
-    in_axes: Any = None,
+    in_axes: object = None,
     gtol: ArrayLike | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     has_aux: bool = False,
@@ -33,7 +33,7 @@ def solve(
     history: bool | str = False,
     progress: bool = False,
     lanes: int | None = None,
-    devices: Sequence[Any] | jax.sharding.Mesh | None = None,
+    devices: Devices = None,
     threads: int | None = None,
 ) -> Solution:
     """Minimise `fun(x, *args)` from `x0`, for one problem or a batch.

@@ -31,18 +31,18 @@ def check_number(name: str, value: Any, is_valid: Callable[[float], bool], wante
         raise ValueError(f"{name} must be {wanted}, but got {value}.")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: object, least: int) -> None:
     """Refuse a value that is not a whole number of at least `least`."""
     wanted = f"a whole number of at least {least}"
     check_number(name, value, lambda number: number >= least and number.is_integer(), wanted)
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def check_call(caller: str, name: str, function: Any, args: Any) -> None:
+def check_call(caller: str, name: str, function: object, args: object) -> None:
     """Refuse a `function` that cannot be called, or `args` that are not a tuple.
 
     `caller` is the public function's name, and `name` is what it calls `function`.
@@ -54,7 +54,7 @@ def check_call(caller: str, name: str, function: Any, args: Any) -> None:
         raise TypeError(f"args must be a tuple, but got {type(args).__name__}. Write args=(data,).")
 
 
-def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def parameters_of(function: Callable[..., object]) -> list[inspect.Parameter]:
     """Return a function's parameters, or none if it has no signature."""
     options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):

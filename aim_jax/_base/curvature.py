@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from aim_jax._base import trees
 from aim_jax._base.products import inner_products, matvec
@@ -44,7 +45,7 @@ def finite_or_zero(vector: Array) -> Array:
     return jnp.where(jnp.isfinite(vector), vector, 0)
 
 
-def random_signs(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def random_signs(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Return random signs. They are drawn in float32, since a TPU has no 64-bit bitcast."""
     return jnp.where(jax.random.bernoulli(key, jnp.float32(0.5), shape), 1, -1).astype(dtype)
 

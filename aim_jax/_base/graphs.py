@@ -47,11 +47,11 @@ def interpret(graph: Graph, inputs: Sequence[Any], apply: Apply) -> list[Any]:
     return replay(graph, [*graph.constants, *inputs], opening)
 
 
-def holds(eqn: Equation, is_sought: Callable[[Equation], Any]) -> bool:
+def holds(eqn: Equation, is_sought: Callable[[Equation], object]) -> bool:
     """Return whether this equation is sought, or any inside it."""
     return any(map(is_sought, eqn.walk()))
 
 
-def contains(graph: Graph, is_sought: Callable[[Equation], Any]) -> bool:
+def contains(graph: Graph, is_sought: Callable[[Equation], object]) -> bool:
     """Return whether `is_sought` holds for any equation, at any depth."""
     return any(map(is_sought, graph.walk()))

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from aim_jax._base import trees
+from aim_jax._base.annotations import Flag
 from aim_jax._base.trees import Tree
 
 Operator = Callable[[Tree], Tree]
@@ -117,7 +118,7 @@ def conjugate_gradients(
     shift: ArrayLike,
     rtol: ArrayLike,
     max_products: ArrayLike,
-    is_enough: Callable[[Iterate, Array], Any] = lambda *_: False,
+    is_enough: Callable[[Iterate, Array], Flag] = lambda *_: False,
 ) -> Solved:
     """Solve (shift I + H) p = rhs from p = 0.
 

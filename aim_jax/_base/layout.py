@@ -5,17 +5,19 @@ Done leaf by leaf, that arithmetic costs dozens of kernels for each leaf.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import AxisType
 
+from aim_jax._base.annotations import Value
+from aim_jax._base.internals import ShapedArray
 from aim_jax._base.trees import Tree
 
 
-def _may_be_sharded(kind: Any) -> bool:
+def _may_be_sharded(kind: ShapedArray) -> bool:
     return any(axis != AxisType.Manual for axis in kind.sharding.mesh.axis_types)
 
 
@@ -32,7 +34,7 @@ class Layout:
     def __init__(self, types: Tree = None, keeps_order: bool = False) -> None:
         leaves, self._structure = jax.tree.flatten(types)
         self._shapes = [leaf.shape for leaf in leaves]
-        groups: dict[Any, list[int]] = {}
+        groups: dict[np.dtype, list[int]] = {}
         for index, leaf in enumerate(leaves):
             groups.setdefault(leaf.dtype, []).append(index)
         is_reordered = len(groups) > 1 or any(dtype.kind == "c" for dtype in groups)
@@ -43,7 +45,7 @@ class Layout:
     def keeps_leaves(self) -> bool:
         return self._groups is None
 
-    def grouped(self, per_leaf: Sequence[Any]) -> list[list[Any]]:
+    def grouped(self, per_leaf: Sequence[Value]) -> list[list[Value]]:
         """Return the items of `per_leaf` that belong to each vector."""
         return [[per_leaf[k] for k in group] for group in self._groups or ()]
 

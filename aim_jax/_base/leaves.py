@@ -1,12 +1,15 @@
 """Sorting a call's leaves: each array is a parameter or data, and everything else is static."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
+from aim_jax._base.annotations import Value
+from aim_jax._base.internals import ShapedArray
 from aim_jax._base.trees import Tree
 
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
@@ -15,30 +18,30 @@ ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 class Skeleton(NamedTuple):
     """A pytree without its arrays."""
 
-    structure: Any
+    structure: PyTreeDef
     slots: tuple[int | None, ...]  # for each leaf, the index of its array, or None
-    statics: tuple[tuple[type, Any], ...]  # with their types, because 1 == True
+    statics: tuple[tuple[type, object], ...]  # with their types, because 1 == True
 
-    def fill(self, arrays: Sequence[Any]) -> Tree:
+    def fill(self, arrays: Sequence[object]) -> Tree:
         """Return the pytree with these arrays in their places."""
         statics = iter(self.statics)
         leaves = (next(statics)[1] if slot is None else arrays[slot] for slot in self.slots)
         return self.structure.unflatten(leaves)
 
-    def select(self, per_leaf: Sequence[Any]) -> list[Any]:
+    def select(self, per_leaf: Sequence[Value]) -> list[Value]:
         """Return the items of `per_leaf` that belong to arrays, in the arrays' order."""
         by_slot = dict(zip(self.slots, per_leaf, strict=True))
         return [by_slot[slot] for slot in range(len(by_slot) - (None in by_slot))]
 
 
-def is_data(leaf: Any) -> bool:
+def is_data(leaf: object) -> bool:
     """Return whether a leaf is traced. Python integers are not, so that they can be shapes."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, jax.Array | float | complex)
 
 
-def is_swapped(leaf: Any) -> bool:
+def is_swapped(leaf: object) -> bool:
     """Return whether an array has the other byte order, as FITS data does. JAX refuses those."""
     return isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
 
@@ -48,7 +51,7 @@ def native(leaf: Any) -> Any:
     return leaf.astype(leaf.dtype.newbyteorder("=")) if is_swapped(leaf) else leaf
 
 
-def type_of(array: Any, shape: tuple[int, ...] | None = None) -> Any:
+def type_of(array: Any, shape: tuple[int, ...] | None = None) -> ShapedArray:
     """Return `jax.typeof(array)` for any byte order, with `shape` in place of its own if given."""
     if shape is None and not is_swapped(array):
         return jax.typeof(array)
@@ -57,7 +60,7 @@ def type_of(array: Any, shape: tuple[int, ...] | None = None) -> Any:
     return jax.typeof(jax.ShapeDtypeStruct(array.shape if shape is None else shape, dtype))
 
 
-def split(tree: Tree, is_dynamic: Callable[[Any], bool] = is_data) -> tuple[list[Any], Skeleton]:
+def split(tree: Tree, is_dynamic: Callable[[object], bool] = is_data) -> tuple[list[Any], Skeleton]:
     """Return the leaves that are to be traced, and the skeleton that holds the rest."""
     leaves, structure = jax.tree.flatten(tree)
     arrays: list[Any] = []
@@ -72,33 +75,33 @@ def split(tree: Tree, is_dynamic: Callable[[Any], bool] = is_data) -> tuple[list
     return arrays, Skeleton(structure, tuple(slots), tuple(statics))
 
 
-def _derives_from(node: Any, package: str, name: str | None = None) -> bool:
+def _derives_from(node: object, package: str, name: str | None = None) -> bool:
     """Check a node's base classes by name, so that their package need not be imported."""
     kinds = type(node).__mro__
     return any(x.__module__.startswith(package) and name in (None, x.__name__) for x in kinds)
 
 
-def _is_variable(node: Any) -> bool:
+def _is_variable(node: object) -> bool:
     return _derives_from(node, "flax.nnx.", "Variable")
 
 
-def _is_model(node: Any) -> bool:
+def _is_model(node: object) -> bool:
     is_flax = _is_variable(node) or _derives_from(node, "flax.nnx.", "Pytree")
     return is_flax or _derives_from(node, "equinox.")
 
 
-def _is_inexact_array(leaf: Any) -> bool:
+def _is_inexact_array(leaf: object) -> bool:
     return isinstance(leaf, ARRAY_TYPES) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: object) -> bool:
     if isinstance(leaf, ARRAY_TYPES):
         is_raw_key = leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,)
         return jnp.issubdtype(leaf.dtype, jnp.number) and not is_raw_key
     return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
 
 
-def _parameter_marks(node: Any) -> list[Any]:
+def _parameter_marks(node: object) -> list[Hashable]:
     """Return a mark for each leaf that is a parameter, and None for the others.
 
     Tied parameters share their mark.

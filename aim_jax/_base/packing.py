@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.annotations import Data, Flag, Value
 from aim_jax._base.trees import Tree
 
 PACKED_ENTRIES = 256  # a larger leaf is worth a kernel of its own
 FUSED_OPERANDS = 8  # XLA computes up to this many scalars, stacked, in one kernel
 
 
-def _storage(leaf: Any) -> Any:
+def _storage(leaf: jax.ShapeDtypeStruct) -> np.dtype:
     return np.dtype("int32") if leaf.dtype == bool else leaf.dtype
 
 
@@ -29,7 +30,7 @@ class Packing:
         self.like = like
         self._leaves, self._structure = jax.tree.flatten(like)
         self._groups: list[list[int]] = []
-        growing: dict[Any, list[int]] = {}
+        growing: dict[np.dtype, list[int]] = {}
         for index, leaf in enumerate(self._leaves):
             is_small = 0 < leaf.size <= largest and isinstance(leaf.dtype, np.dtype)
             group = growing.get(_storage(leaf)) if is_small else None
@@ -51,20 +52,20 @@ class Packing:
 
         return list(map(shape, self._groups))
 
-    def pack(self, tree: Tree) -> list[Any]:
+    def pack(self, tree: Tree) -> list[Array]:
         leaves = jax.tree.leaves(tree)
 
-        def flat(index: int) -> Any:
+        def flat(index: int) -> Array:
             leaf, like = leaves[index], self._leaves[index]
             lead = leaf.shape[: leaf.ndim - like.ndim]
             return leaf.astype(_storage(like)).reshape(*lead, like.size)
 
-        def joined(parts: list[Any]) -> Any:
+        def joined(parts: list[Array]) -> Array:
             return jax.lax.concatenate(parts, parts[0].ndim - 1)
 
         return [joined(list(map(flat, x))) if len(x) > 1 else leaves[x[0]] for x in self._groups]
 
-    def unpack(self, arrays: Sequence[Any]) -> Tree:
+    def unpack(self, arrays: Sequence[Data]) -> Tree:
         leaves = {}
         for group, array in zip(self._groups, arrays, strict=True):
             start, leaves[group[0]] = 0, array
@@ -80,7 +81,9 @@ def stacked_scalars(like: Tree) -> Packing:
     return Packing(like, 1, FUSED_OPERANDS)
 
 
-def packed_loop(keep_going: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+def packed_loop(
+    keep_going: Callable[[Value], Flag], body: Callable[[Value], Value], carry: Value
+) -> Value:
     """Run `trees.while_loop` with the carry's scalars stacked."""
     packing = stacked_scalars(carry)
     return packing.unpack(

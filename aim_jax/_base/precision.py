@@ -6,12 +6,12 @@ kernels: with jax 0.12.2, a matrix times a vector takes up to six times as long.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import lax
 
 from aim_jax._base import internals
+from aim_jax._base.annotations import Value
 from aim_jax._base.internals import Graph, lapack
 from aim_jax._base.internals.rewrites import with_scalar_tests, with_settings_changed
 
@@ -20,15 +20,17 @@ Rewrite = Callable[[Graph], Graph]
 HIGHEST = lax.Precision.HIGHEST, lax.Precision.HIGHEST
 
 
-def _at_default(name: str, value: Any) -> Any:
+def _at_default(name: str, value: object) -> object:
     return None if name == "precision" and value == HIGHEST else value
 
 
-def _at_highest(name: str, value: Any) -> Any:
+def _at_highest(name: str, value: object) -> object:
     return HIGHEST if name == "precision" and value is None else value
 
 
-def _on_either(exact: Graph, like: Any, is_cpu: bool | None, for_cpu: Rewrite | None = None) -> Any:
+def _on_either(
+    exact: Graph, like: Value, is_cpu: bool | None, for_cpu: Rewrite | None = None
+) -> Value:
     """Return the graph's results. A CPU gets the default precision, and LAPACK in a safe form."""
     quick = exact if is_cpu is False else lapack.in_turn(with_settings_changed(exact, _at_default))
     quick = for_cpu(quick) if for_cpu else quick
@@ -37,7 +39,7 @@ def _on_either(exact: Graph, like: Any, is_cpu: bool | None, for_cpu: Rewrite | 
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
-def where_needed(function: Callable[[], Any]) -> Any:
+def where_needed(function: Callable[[], Value]) -> Value:
     """Return `function()`, whose products that ask for the highest precision do not on a CPU."""
     if internals.runs_as_python():
         return function()
@@ -45,11 +47,11 @@ def where_needed(function: Callable[[], Any]) -> Any:
 
 
 def in_full(
-    function: Callable[[], Any],
+    function: Callable[[], Value],
     is_cpu: bool | None,
     has_lanes: bool = False,
     for_cpu: Rewrite | None = None,
-) -> Any:
+) -> Value:
     """Return `function()` for a solve, with the highest precision wherever none was chosen.
 
     JAX adds products of its own as it differentiates, as it does for `qr`. `is_cpu` is None if the

@@ -6,11 +6,12 @@ parameters in error messages.
 """
 
 import numbers
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from aim_jax._base.flat import flatten_weights
 from aim_jax._base.internals import is_tracer
@@ -22,20 +23,20 @@ _ABSENT = -np.inf, np.inf, 0.0, 0.0
 _NUMBERS = (numbers.Number, np.ndarray, np.generic, jax.Array)
 
 
-def is_function(given: Any) -> bool:
+def is_function(given: object) -> TypeGuard[Callable[..., object]]:
     """Return whether `given` is a function. A module can be called too, but it is a pytree."""
     is_leaf = jax.tree_util.all_leaves([given])
     return callable(given) and (is_leaf or isinstance(given, jax.tree_util.Partial))
 
 
-def _is_interval(item: Any) -> bool:
+def _is_interval(item: object) -> bool:
     """Return whether this could be one parameter's (low, high) in SciPy's list of bounds."""
     if not (isinstance(item, list | tuple) and len(item) == 2):
         return False
     return all(x is None or (isinstance(x, _NUMBERS) and not getattr(x, "ndim", 0)) for x in item)
 
 
-def as_pair(bounds: Any) -> tuple[Any, Any]:
+def as_pair(bounds: Any) -> tuple[object, object]:
     """Return `(lower, upper)` from None, a pair or SciPy's `Bounds`."""
     if bounds is None:
         return None, None
@@ -51,18 +52,18 @@ def as_pair(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def as_sides(bounds: Any) -> tuple[Any, Any]:
+def as_sides(bounds: object) -> tuple[object, object]:
     """Return `(lower, upper)` as `as_pair` does. A function for both becomes one for each."""
     if not is_function(bounds):
         return as_pair(bounds)
     return lambda *args: as_pair(bounds(*args))[0], lambda *args: as_pair(bounds(*args))[1]
 
 
-def _children(node: Any) -> tuple[list[Any], Any]:
+def _children(node: object) -> tuple[list[Any], Any]:
     return jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
 
 
-def _spread(index: int, given: Any, node: Tree, path: str) -> Iterator[Any]:
+def _spread(index: int, given: Any, node: Tree, path: str) -> Iterator[object]:
     """Yield the part of the prefix `given` that applies to each leaf of `node`."""
     is_row = isinstance(node, list | tuple) and all(isinstance(x, _NUMBERS) for x in node)
     if is_row and getattr(given, "shape", ()) == (len(node),) and not any(map(np.ndim, node)):
@@ -83,7 +84,7 @@ def _spread(index: int, given: Any, node: Tree, path: str) -> Iterator[Any]:
             yield from _spread(index, part, child, path + jax.tree_util.keystr(key))
 
 
-def _as_array(index: int, given: Any, name: str) -> Any:
+def _as_array(index: int, given: object, name: str) -> Any:
     if isinstance(given, list | tuple):
         given = jax.tree.map(
             lambda x: _ABSENT[index] if x is None else x, given, is_leaf=lambda x: x is None
@@ -96,7 +97,7 @@ def _as_array(index: int, given: Any, name: str) -> Any:
     return array if isinstance(given, jax.Array) else array.astype(float)
 
 
-def by_leaf(index: int, given: Any, x0: Tree, root: str, types: Sequence[Any]) -> list[Any]:
+def by_leaf(index: int, given: object, x0: Tree, root: str, types: Sequence[Any]) -> list[Any]:
     """Return one side as an array or None for each leaf of `x0`.
 
     `types` has the type of each leaf, or None for a leaf that is not a parameter.
@@ -125,7 +126,7 @@ def by_leaf(index: int, given: Any, x0: Tree, root: str, types: Sequence[Any]) -
     return found
 
 
-def fixed_by_leaf(fixed: Any, x0: Tree, root: str, types: Sequence[Any]) -> list[Any]:
+def fixed_by_leaf(fixed: object, x0: Tree, root: str, types: Sequence[Any]) -> list[Any]:
     """Return `fixed` as an array or None for each leaf, from booleans or from a dict's keys."""
     keys = [fixed] if isinstance(fixed, str) else fixed
     if isinstance(keys, list | tuple | set) and not keys:
@@ -144,12 +145,12 @@ def fixed_by_leaf(fixed: Any, x0: Tree, root: str, types: Sequence[Any]) -> list
     return by_leaf(3, fixed, x0, root, types)
 
 
-def flat_box(bounds: Any, params: Tree, args: tuple[Any, ...]) -> list[jax.Array]:
+def flat_box(bounds: object, params: Tree, args: tuple[object, ...]) -> list[jax.Array]:
     """Return one problem's lower and upper bounds, as flat vectors."""
     arrays, count, skeleton = split_start(params)
     kinds = [arrays[x] if x is not None and x < count else None for x in skeleton.slots]
 
-    def flat(index: int, side: Any) -> jax.Array:
+    def flat(index: int, side: object) -> jax.Array:
         found = by_leaf(index, side(*args) if is_function(side) else side, params, "params", kinds)
         pairs = zip(skeleton.select(found), arrays[:count], strict=False)
         parts = [flatten_weights(_ABSENT[index] if x is None else x, like) for x, like in pairs]
@@ -162,7 +163,7 @@ def leaf_names(x0: Tree, root: str) -> list[str]:
     return [root + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(x0)]
 
 
-def check_values(name: str, side: Sequence[Any]) -> None:
+def check_values(name: str, side: Sequence[ArrayLike | None]) -> None:
     """Refuse invalid values in one leaf's `(lower, upper, l1)`. Tracers cannot be checked."""
     lower, upper, l1 = (
         np.asarray(absent if x is None or not is_readable(x) else x, float)
@@ -179,6 +180,6 @@ def check_values(name: str, side: Sequence[Any]) -> None:
         raise ValueError(f"l1 of {name} must be finite and not negative. 0 spares an entry.")
 
 
-def is_readable(array: Any) -> bool:
+def is_readable(array: object) -> bool:
     """Return whether this process can read the array's values now."""
     return not is_tracer(array) and getattr(array, "is_fully_addressable", True)

@@ -4,16 +4,15 @@ A loop whose length depends on one device's numbers must not wait for the others
 """
 
 import contextlib
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 from jax import lax
 
 from aim_jax._base import internals, trees
-from aim_jax._base.internals import Graph
+from aim_jax._base.internals import Graph, ShapedArray
 
 
-def exchanged_axes(graph: Graph) -> set[Any]:
+def exchanged_axes(graph: Graph) -> set[Hashable]:
     """Return the enclosing axes along which the graph's devices exchange numbers."""
     found = set()
     inner = (eqn for eqn in graph.walk() if eqn.is_exchange())
@@ -24,7 +23,7 @@ def exchanged_axes(graph: Graph) -> set[Any]:
     return found
 
 
-def typed(axes: Iterable[Any]) -> set[Any]:
+def typed(axes: Iterable[Hashable]) -> set[Hashable]:
     """Return those of the axes along which an array's type tells whether it differs.
 
     It does not under `pmap`, or with `check_vma=False`.
@@ -32,11 +31,11 @@ def typed(axes: Iterable[Any]) -> set[Any]:
     return {axis for axis in axes if trees.varying_axes(lax.axis_index(axis))}
 
 
-def agreeing(types: Iterable[Any], axes: set[Any]) -> set[Any]:
+def agreeing(types: Iterable[ShapedArray], axes: set[Hashable]) -> set[Hashable]:
     """Return those of the axes along which arrays of these types are known not to differ."""
     return typed(axes).difference(*map(internals.varying_axes, types))
 
 
-def named(axes: set[Any]) -> str:
+def named(axes: set[Hashable]) -> str:
     """Return the axes as the user would pass them to `pmean`."""
     return repr(next(iter(axes)) if len(axes) == 1 else tuple(sorted(axes, key=str)))

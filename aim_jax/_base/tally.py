@@ -1,7 +1,6 @@
 """Counting how often some work runs inside a user's function, through its loops and branches."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from aim_jax._base import graphs, internals, trees
+from aim_jax._base.annotations import Value
 from aim_jax._base.internals import Equation, Graph
 from aim_jax._base.trees import Tree
 
@@ -19,11 +19,11 @@ def _is_mark(eqn: Equation) -> bool:
     return eqn.label() == LABEL
 
 
-def _run(graph: Graph, inputs: list[Any]) -> tuple[list[Any], Array]:
+def _run(graph: Graph, inputs: list[Array]) -> tuple[list[Array], Array]:
     """Return the graph's outputs, and how many marks it has passed."""
     counts = []
 
-    def apply(eqn: Equation, given: list[Any]) -> list[Any]:
+    def apply(eqn: Equation, given: list[Array]) -> list[Array]:
         if not graphs.holds(eqn, _is_mark):
             return eqn.bind(given)
         outputs, count = (given, given[0].size) if _is_mark(eqn) else eqn.bind_summing(given, _run)
@@ -44,7 +44,7 @@ class Tally:
         self._calls += 1
         checkpoint_name(trees.max_abs(operand), LABEL)  # nothing uses it, so it is never computed
 
-    def during(self, function: Callable[[], Any]) -> tuple[Any, Any]:
+    def during(self, function: Callable[[], Value]) -> tuple[Value, Array | int]:
         """Return `function()`, and how often `add` runs in it."""
         if internals.runs_as_python():
             before = self._calls

@@ -8,14 +8,14 @@ import contextlib
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from typing import Any
 
 from aim_jax._base import internals
+from aim_jax._base.annotations import Value
 
 
-def begin(jobs: Iterable[Callable[[], Any]], num_threads: int = 1) -> list[Future[Any]]:
+def begin(jobs: Iterable[Callable[[], Value]], num_threads: int = 1) -> list[Future[Value]]:
     """Start threads that take the jobs in order, and return a future for each job."""
-    waiting = collections.deque((job, Future[Any]()) for job in jobs)
+    waiting = collections.deque((job, Future[Value]()) for job in jobs)
     futures = [future for _, future in waiting]
 
     def work() -> None:

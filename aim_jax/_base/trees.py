@@ -7,7 +7,7 @@ is at least float32, each leaf keeps its own dtype, and norms neither overflow n
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from aim_jax._base import internals
+from aim_jax._base.annotations import Flag, Value
 
 Tree = Any
 
@@ -200,12 +201,12 @@ def are_equal(left: Tree, right: Tree) -> Array:
     return every(jax.tree.map(jnp.equal, left, right))
 
 
-def varying_axes(tree: Tree) -> set[Any]:
+def varying_axes(tree: Tree) -> set[Hashable]:
     """The axes of an enclosing `shard_map` along which any leaf differs."""
     return {axis for x in jax.tree.leaves(tree) for axis in internals.varying_axes(jax.typeof(x))}
 
 
-def vary(tree: Tree, axes: set[Any]) -> Tree:
+def vary(tree: Tree, axes: set[Hashable]) -> Tree:
     """Mark every leaf as differing along these `shard_map` axes."""
 
     def mark(leaf: Array) -> Array:
@@ -215,13 +216,15 @@ def vary(tree: Tree, axes: set[Any]) -> Tree:
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def while_loop(keep_going: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+def while_loop(
+    keep_going: Callable[[Value], Flag], body: Callable[[Value], Value], carry: Value
+) -> Value:
     """Run `lax.while_loop`, with a carry that may start from constants even inside `shard_map`."""
     axes = varying_axes(carry)
     return lax.while_loop(keep_going, lambda state: vary(body(state), axes), vary(carry, axes))
 
 
-def only_if(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def only_if(wanted: Array, compute: Callable[[], Value], otherwise: Value) -> Value:
     """Return `compute()` if it is `wanted`, and else `otherwise`.
 
     Under `vmap`, a loop is skipped if no lane wants it, whereas a branch would always run.
@@ -229,17 +232,19 @@ def only_if(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     return while_loop(lambda now: now[0], lambda now: (~now[0], compute()), (wanted, otherwise))[1]
 
 
-def branch(wanted: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def branch(wanted: Array, compute: Callable[[], Value], otherwise: Value) -> Value:
     """Return what `only_if` does, by a branch. That copies no long vector, but `vmap` takes it."""
     axes = varying_axes((wanted, otherwise))
     return lax.cond(wanted, lambda: vary(compute(), axes), lambda: vary(otherwise, axes))
 
 
-def count_loop(count: Any, body: Callable[[tuple[Array, Any]], Any], carry: Any) -> Any:
+def count_loop(
+    count: Array | int, body: Callable[[tuple[Array, Value]], tuple[Array, Value]], carry: Value
+) -> Value:
     """Run `body` `count` times, and return the carry. It maps `(k, carry)` to `(k + 1, carry)`."""
     axes = varying_axes(carry)
 
-    def step(now: tuple[Array, Any]) -> tuple[Array, Any]:
+    def step(now: tuple[Array, Value]) -> tuple[Array, Value]:
         k, carry = body(now)
         return k, vary(carry, axes)
 

@@ -9,11 +9,11 @@ from aim_jax._base.leaves import ARRAY_TYPES, is_data
 from aim_jax._base.trees import Tree
 
 
-def _is_sparse(node: Any) -> bool:
+def _is_sparse(node: object) -> bool:
     return type(node).__module__.startswith("jax.experimental.sparse") and hasattr(node, "n_batch")
 
 
-def _one_of(matrices: Any, axis: Any) -> Any:
+def _one_of(matrices: Any, axis: int | None) -> Any:
     """Return a batch of sparse matrices with the shape of one of them, and the buffers of all."""
     if axis is None:
         return matrices
@@ -28,7 +28,7 @@ def _one_of(matrices: Any, axis: Any) -> Any:
     return matrices.tree_unflatten(settings | {"shape": shape[:axis] + shape[axis + 1 :]}, buffers)
 
 
-def _is_unmappable(node: Any) -> bool:
+def _is_unmappable(node: object) -> bool:
     """Return whether this is a list, range or table of numbers, which JAX cannot map over."""
     if isinstance(node, list):
         items = jax.tree.leaves(node)
@@ -38,7 +38,7 @@ def _is_unmappable(node: Any) -> bool:
     )
 
 
-def _refuse_lists(axes: list[Any], x0: Tree, args: tuple[Any, ...]) -> None:
+def _refuse_lists(axes: list[int | None], x0: Tree, args: tuple[object, ...]) -> None:
     position = 0
     for path, node in jax.tree.leaves_with_path((x0, args), is_leaf=_is_unmappable):
         own, position = position, position + len(jax.tree.leaves(node))
@@ -49,19 +49,19 @@ def _refuse_lists(axes: list[Any], x0: Tree, args: tuple[Any, ...]) -> None:
             )
 
 
-def _name(path: Any) -> str:
+def _name(path: jax.tree_util.KeyPath) -> str:
     return ("x0" if path[0].idx == 0 else "args") + jax.tree_util.keystr(path[1:])
 
 
 def batch_axes(
-    in_axes: Any, x0: Tree, args: tuple[Any, ...]
-) -> tuple[list[int | None], tuple[Any, ...]]:
+    in_axes: object, x0: Tree, args: tuple[object, ...]
+) -> tuple[list[int | None], tuple[object, ...]]:
     """Return the batch axis of each leaf of `(x0, args)`, and `args` as one problem sees them.
 
     Single numbers, and other leaves that are not arrays, are shared.
     """
     prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
-    axes: list[Any] = []
+    axes: list[int | None] = []
     try:
         jax.tree.map(
             lambda axis, subtree: axes.extend([axis] * len(jax.tree.leaves(subtree))),
@@ -80,7 +80,7 @@ def batch_axes(
     if any(map(_is_sparse, jax.tree.leaves(args, is_leaf=_is_sparse))):
         remaining = iter(axes[len(jax.tree.leaves(x0)) :])
 
-        def unbatch(node: Any) -> Any:
+        def unbatch(node: object) -> object:
             own = [next(remaining) for _ in jax.tree.leaves(node)]
             return _one_of(node, own[0]) if _is_sparse(node) else node
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import ShapedArray
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from aim_jax._base import internals, leaves
+from aim_jax._base.internals import ShapedArray
 from aim_jax._base.leaves import Skeleton
 from aim_jax._base.trees import Tree
 from aim_jax._call.outputs import checked_output, checked_residuals

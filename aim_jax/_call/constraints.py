@@ -1,11 +1,14 @@
 """A call's `bounds`, `l1` and `fixed`, as further arrays of its problems."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 from aim_jax._base import prefixes
+from aim_jax._base.annotations import Value
 from aim_jax._base.leaves import Skeleton
 from aim_jax._base.trees import Tree
 from aim_jax._call.call import Call
@@ -14,12 +17,12 @@ from aim_jax._run.devices import rows_first
 from aim_jax._run.rows import over_rows
 
 
-def _over_problems(call: Call, function: Any) -> tuple[Any, int | None]:
+def _over_problems(call: Call, function: Callable[..., Value]) -> tuple[Value, int | None]:
     """Evaluate a function of `*args` for each problem. Returns that, and its batch axis."""
     pairs = list(zip(call.arrays, call.every_axis(), strict=True))[call.num_in_start :]
     shared = [x if axis is None else None for x, axis in pairs]
 
-    def of_rows(rows: list[Any]) -> Any:
+    def of_rows(rows: list[Array | None]) -> Value:
         own = SplitInputs(rows, shared).merge()
         try:
             return function(*call.rest.fill(own)[1])
@@ -44,10 +47,10 @@ def added(
     kinds = [types[x] if x is not None and x < len(types) else None for x in call.start.slots]
     given = (*prefixes.as_sides(bounds), l1)
 
-    def lay_out(index: int, side: Any) -> list[Any]:
+    def lay_out(index: int, side: object) -> list[ArrayLike | None]:
         return prefixes.by_leaf(index, side, x0, root, kinds)
 
-    def of_args(*args: Any) -> dict[int, list[Any]]:
+    def of_args(*args: object) -> dict[int, list[ArrayLike | None]]:
         """Return the sides that are functions, evaluated and keyed by their index."""
         if prefixes.is_function(bounds):
             found = dict(enumerate(prefixes.as_pair(bounds(*args))))

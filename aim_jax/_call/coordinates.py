@@ -2,7 +2,8 @@
 
 import datetime
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,17 @@ import numpy as np
 SECOND = datetime.timedelta(seconds=1)
 
 
-def _is_date(item: Any) -> bool:
+def _is_date(item: object) -> bool:
     """Return whether this is a date of NumPy, Python, pandas or cftime, other than NaT."""
     return (isinstance(item, np.datetime64) or hasattr(item, "timetuple")) and item == item
 
 
-def _origin(values: np.ndarray) -> Any:
+def _origin(values: np.ndarray) -> object:
     """The first date, or None if there is none."""
     return next(filter(_is_date, values.flat), None) if values.dtype.kind in "MO" else None
 
 
-def _since(name: str, dates: Any, origins: list[Any]) -> Any:
+def _since(name: str, dates: Any, origins: Sequence[object]) -> Any:
     """Return the durations from the one date in `origins` to `dates`."""
     if len(origins) != 1:
         raise ValueError(
@@ -36,7 +37,7 @@ def _since(name: str, dates: Any, origins: list[Any]) -> Any:
         ) from error
 
 
-def as_numbers(name: str, values: Any, origins: list[Any]) -> np.ndarray:
+def as_numbers(name: str, values: object, origins: Sequence[object]) -> np.ndarray:
     """Return the values as floats.
 
     Durations become seconds, and dates become the seconds since the one date in `origins`.
@@ -65,7 +66,7 @@ def as_numbers(name: str, values: Any, origins: list[Any]) -> np.ndarray:
     return np.reshape(list(map(number, values.flat)), values.shape)
 
 
-def _coordinate(xr: Any, data: Any, given: Any) -> Any:
+def _coordinate(xr: ModuleType, data: Any, given: Any) -> Any:
     if isinstance(given, xr.DataArray):
         found = xr.align(data, given, join="exact", copy=False)[1]
     elif given in data.coords:
@@ -84,7 +85,9 @@ def _coordinate(xr: Any, data: Any, given: Any) -> Any:
     return found
 
 
-def read(xr: Any, data: Any, dim: Any) -> tuple[list[Hashable], Any, list[Any]]:
+def read(
+    xr: ModuleType, data: Any, dim: object
+) -> tuple[list[Hashable], np.ndarray | tuple[np.ndarray, ...], list[object]]:
     """Return the dimensions of one curve, the model's x, and the first date of each time axis."""
     given = list(dim) if isinstance(dim, list | tuple) else [dim]
     names = [x for x in given if not isinstance(x, xr.DataArray)]

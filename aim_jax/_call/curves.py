@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
+from aim_jax._base.annotations import Data
 from aim_jax._base.internals import is_tracer
 from aim_jax._base.leaves import ARRAY_TYPES, native
 from aim_jax._base.prefixes import is_readable
@@ -46,7 +49,7 @@ def _with_nans(given: Any) -> np.ndarray:
     return given.to_numpy(float, na_value=np.nan) if is_pandas else array.astype(float)
 
 
-def as_array(name: str, given: Any) -> Any:
+def as_array(name: str, given: object) -> Data:
     """Return the data as an array of numbers, with NaN for masked points.
 
     Byte order and most integers are converted later, as each part is read.
@@ -75,7 +78,7 @@ def as_floats(tree: Tree) -> Tree:
     This comes before any arithmetic, because `-t` wraps if t is unsigned, and `t**2` may overflow.
     """
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: object) -> object:
         if not isinstance(leaf, ARRAY_TYPES) or not jnp.issubdtype(leaf.dtype, jnp.number):
             return leaf
         if jnp.issubdtype(leaf.dtype, jnp.integer):
@@ -88,7 +91,7 @@ def as_floats(tree: Tree) -> Tree:
 def read_x(x: Tree) -> Tree:
     """Return `x` with its lists of numbers and its tables as arrays."""
 
-    def read(node: Any) -> Any:
+    def read(node: object) -> object:
         if not (_is_row(node) or hasattr(node, "__array__")):
             return node
         return as_array("x", node)
@@ -113,10 +116,10 @@ def flattened(given: Curves, reading: Reading) -> tuple[Curves, Curves]:
     if not lead:
         return jax.tree.map(native, Curves(x, y, sigma, bounds)), Curves(None, None, None)
 
-    def own(leaf: Any) -> Any:
+    def own(leaf: Data) -> Data:
         return reshaped(leaf, len(lead), [math.prod(lead)])
 
-    def is_own_x(leaf: Any) -> bool:
+    def is_own_x(leaf: ArrayLike) -> bool:
         return reading.has_own_x and np.shape(leaf) == y.shape
 
     x_axes = jax.tree.map(lambda leaf: 0 if is_own_x(leaf) else None, x)
@@ -128,7 +131,7 @@ def flattened(given: Curves, reading: Reading) -> tuple[Curves, Curves]:
 
 def warn_of_rounded_integers(x: Tree, axes: Tree) -> None:
     """Warn if converting the integers in `x` to floats loses digits. `axes` are its batch axes."""
-    structure: Any
+    structure: PyTreeDef
     found, structure = jax.tree.flatten(x)
     marks = jax.tree.broadcast(axes, x, is_leaf=lambda axis: axis is None)
     pairs = zip(found, structure.flatten_up_to(marks), strict=True)
@@ -140,11 +143,11 @@ def warn_of_rounded_integers(x: Tree, axes: Tree) -> None:
     narrowing.warn_of_rounding([x for x in integers if is_readable(x[0])], lambda _: "x")
 
 
-def _least(array: Any) -> Any:
+def _least(array: Data) -> float:
     return np.fmin.reduce(np.asarray(array), axis=None) if array.size else np.nan
 
 
-def may_have_gaps(array: Any) -> bool:
+def may_have_gaps(array: object) -> bool:
     """Return whether an array holds a NaN, or is traced and so might."""
     if not isinstance(array, ARRAY_TYPES) or not jnp.issubdtype(array.dtype, jnp.inexact):
         return False

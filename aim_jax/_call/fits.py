@@ -1,11 +1,12 @@
 """A `Fit` that comes back as an argument, read into rows."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
+from aim_jax._base.annotations import Value
 from aim_jax._base.flat import flatten, unflatten
 from aim_jax._base.leaves import Skeleton, split_start
 from aim_jax._base.trees import Tree
@@ -41,12 +42,12 @@ class Rows(NamedTuple):
     def size(self) -> int | None:
         return math.prod(self.lead) if self.lead else None
 
-    def restore(self, results: Any) -> Any:
+    def restore(self, results: Value) -> Value:
         """Return results that have a row for each fit in the batch's own shape."""
         return jax.device_put(reshaped(results, 1, self.lead) if self.lead else results)
 
 
-def read(caller: str, fit: Any) -> Rows:
+def read(caller: str, fit: object) -> Rows:
     """Check the `fit` that was given to the public function `caller`, and return its rows."""
     if not isinstance(fit, Fit):
         raise TypeError(

@@ -1,9 +1,10 @@
 """Detecting when JAX's silent conversion of 64-bit data to 32 bits would spoil it."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from aim_jax._base.checks import warn_the_caller
 from aim_jax._base.internals import CONFIG
@@ -15,13 +16,14 @@ SAMPLED_PROBLEMS = 8  # the problems of a batch that are checked
 X64_REMEDY = 'call jax.config.update("jax_enable_x64", True) at start-up'
 
 
-def is_wide(array: Any, kinds: str) -> bool:
+def is_wide(array: object, kinds: str) -> TypeGuard[np.ndarray]:
     """Whether it is NumPy's, and has 64-bit numbers of one of these kinds."""
-    is_numpy = isinstance(array, np.ndarray | np.generic)
-    return is_numpy and array.dtype.kind in kinds and array.itemsize == 8
+    if not isinstance(array, np.ndarray | np.generic):
+        return False
+    return array.dtype.kind in kinds and array.itemsize == 8
 
 
-def wraps(array: Any) -> bool:
+def wraps(array: object) -> TypeGuard[np.ndarray]:
     """Whether it holds integers that JAX would wrap around."""
     if CONFIG.jax_enable_x64 or not is_wide(array, "iu") or not array.size:
         return False
@@ -29,7 +31,7 @@ def wraps(array: Any) -> bool:
     return array.min() < limits.min or array.max() > limits.max
 
 
-def refuse_wrapping(arrays: Iterable[Any], name_of: Callable[[Any], str]) -> None:
+def refuse_wrapping(arrays: Iterable[ArrayLike], name_of: Callable[[object], str]) -> None:
     for array in filter(wraps, arrays):
         raise ValueError(
             f"{name_of(array)} holds {array.dtype} integers that do not fit in 32 bits, and "
@@ -37,11 +39,11 @@ def refuse_wrapping(arrays: Iterable[Any], name_of: Callable[[Any], str]) -> Non
         )
 
 
-def _sample(row: Any) -> Any:
+def _sample(row: np.ndarray) -> np.ndarray:
     return row.flat[:: 1 + 2 * (row.size // (2 * SAMPLE))]
 
 
-def _lost_share(array: Any, axis: int | None) -> float:
+def _lost_share(array: ArrayLike, axis: int | None) -> float:
     """Return how far float32 moves a problem's numbers, as a share of their spread.
 
     For a batch it is the upper quartile, since a few numbers may lie close together by chance.
@@ -57,7 +59,7 @@ def _lost_share(array: Any, axis: int | None) -> float:
 
 
 def warn_of_rounding(
-    arrays: Iterable[tuple[Any, int | None]], name_of: Callable[[Any], str]
+    arrays: Iterable[tuple[Any, int | None]], name_of: Callable[[object], str]
 ) -> None:
     """Warn if float32 moves any of these arrays noticeably. Each comes with its batch axis."""
     if CONFIG.jax_enable_x64:
@@ -74,7 +76,7 @@ def warn_of_rounding(
         )
 
 
-def warn_of_rounded_constants(constants: Iterable[Any], function: Any) -> None:
+def warn_of_rounded_constants(constants: Iterable[object], function: object) -> None:
     """Warn as `warn_of_rounding` does, of the arrays behind the constants of a function's trace.
 
     Those are looked for only if float32 is coarse beside a constant's spread.

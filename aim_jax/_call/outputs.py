@@ -5,11 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from aim_jax._base import graphs, internals, replicas
 from aim_jax._base.flat import flatten
 from aim_jax._base.internals import Graph, is_ref
 from aim_jax._base.leaves import ARRAY_TYPES, as_float
+from aim_jax._base.trees import Tree
 from aim_jax._descent.points import Points
 
 
@@ -19,7 +21,9 @@ def _split_aux(output: Any, has_aux: bool, names: str) -> tuple[Any, Any]:
     return output if has_aux else (output, None)
 
 
-def checked_residuals(output: Any, has_aux: bool, f_scale: Any) -> tuple[Any, Any]:
+def checked_residuals(
+    output: object, has_aux: bool, f_scale: ArrayLike
+) -> tuple[tuple[Array, Array, ArrayLike | None], Tree]:
     """Return `((residuals, scale, number), aux)` from the output of a residual function.
 
     The residuals become one real vector. `number` counts those that are not masked, or is None.
@@ -47,7 +51,7 @@ def checked_residuals(output: Any, has_aux: bool, f_scale: Any) -> tuple[Any, An
     return (flat, jnp.asarray(f_scale).astype(flat.dtype), number), aux
 
 
-def checked_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def checked_output(output: object, has_aux: bool) -> tuple[Array, Any]:
     """Return `(value, aux)` from the output of an objective."""
     value, aux = _split_aux(output, has_aux, "fun must return a pair (value")
     if not isinstance(value, (*ARRAY_TYPES, int, float, complex)) or jnp.shape(value) != ():

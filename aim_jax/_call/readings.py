@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from aim_jax._base import leaves
+from aim_jax._base.annotations import Data
 from aim_jax._base.checks import warn_the_caller
 from aim_jax._base.trees import Tree
 
@@ -19,7 +21,7 @@ class Reading(NamedTuple):
     has_own_x: bool  # the leaves of x that have y's whole shape are split among the curves
 
 
-def _candidates(x: Tree, y: Any, told: int | None) -> Iterator[Reading]:
+def _candidates(x: Tree, y: Data, told: int | None) -> Iterator[Reading]:
     """Yield the readings that the shapes allow, with the likeliest first."""
     is_whole = [np.shape(leaf) == y.shape for leaf in jax.tree.leaves(x)]
     ranks = list(range(1, y.ndim + 1))
@@ -31,7 +33,7 @@ def _candidates(x: Tree, y: Any, told: int | None) -> Iterator[Reading]:
             yield Reading(rank, False)  # there may be as many predictors as curves
 
 
-def _output(predict: Callable[[Tree, Any], Any], x: Tree, y: Any, reading: Reading) -> Any:
+def _output(predict: Callable[[Tree, Array], object], x: Tree, y: Data, reading: Reading) -> object:
     """Return the shapes of what the model gives for one curve."""
     shape, (arrays, skeleton) = y.shape[-reading.rank :], leaves.split(x)
     types = [
@@ -44,7 +46,7 @@ def _output(predict: Callable[[Tree, Any], Any], x: Tree, y: Any, reading: Readi
 
 
 def _suitable(
-    predict: Callable[[Tree, Any], Any], x: Tree, y: Any, told: int | None
+    predict: Callable[[Tree, Array], object], x: Tree, y: Data, told: int | None
 ) -> Iterator[Reading]:
     """Yield the readings in which the model gives the curve's shape.
 
@@ -75,10 +77,10 @@ def _suitable(
 
 
 def choose(
-    predict: Callable[[Tree, Any], Any],
+    predict: Callable[[Tree, Array], object],
     num_needed: Callable[[], int],
     x: Tree,
-    y: Any,
+    y: Data,
     told: int | None,
 ) -> Reading:
     """Return the first reading that suits `predict(x, y)` and leaves a curve enough points.

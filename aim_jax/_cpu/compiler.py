@@ -9,6 +9,8 @@ from aim_jax._cpu import kernels
 from aim_jax._traces import jaxprs
 from aim_jax._traces.tracing import Trace
 
+CompilerOptions = dict[str, Any]  # JAX's own type for them has no integers
+
 # Before jax 0.12, XLA makes one kernel only of a loop that touches under 1 KiB, and problems take
 # far longer in turn than in lanes. jax 0.12.0 fails on a hint that it cannot follow.
 FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
@@ -35,7 +37,7 @@ def is_long(trace: Trace) -> bool:
     return trace.num_equations() > LONG_EQUATIONS
 
 
-def options(is_descent_alone: bool = False) -> dict[str, Any]:
+def options(is_descent_alone: bool = False) -> CompilerOptions:
     """Return the compiler's options for a program in lanes.
 
     The older kernel emitters, which jax 0.11 dropped, compile in half the time. But their kernels
@@ -45,7 +47,7 @@ def options(is_descent_alone: bool = False) -> dict[str, Any]:
     return {"xla_cpu_use_fusion_emitters": False} if has_older_emitters else {}
 
 
-def _whole_sums(cost: jaxprs.Cost) -> dict[str, Any]:
+def _whole_sums(cost: jaxprs.Cost) -> CompilerOptions:
     """Return the option that keeps XLA from splitting sums, if the objective's sums are short.
 
     XLA splits a sum of over 32 terms into several kernels. Left whole, it is fused with the work
@@ -55,7 +57,7 @@ def _whole_sums(cost: jaxprs.Cost) -> dict[str, Any]:
     return {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if is_short else {}
 
 
-def options_in_turn(cost: jaxprs.Cost) -> dict[str, Any]:
+def options_in_turn(cost: jaxprs.Cost) -> CompilerOptions:
     """The options for a batch in turn. A call to the YNN library would break the kernel up."""
     found = {
         "xla_cpu_experimental_ynn_fusion_type": "",
@@ -65,7 +67,7 @@ def options_in_turn(cost: jaxprs.Cost) -> dict[str, Any]:
     return options() | found | _whole_sums(cost)
 
 
-def options_for_one(trace: Trace, cost: jaxprs.Cost, num_unknowns: int) -> dict[str, Any]:
+def options_for_one(trace: Trace, cost: jaxprs.Cost, num_unknowns: int) -> CompilerOptions:
     """The options for a single problem.
 
     One whose arrays are all tiny spends its time between kernels. Optimizing those would only
@@ -78,7 +80,7 @@ def options_for_one(trace: Trace, cost: jaxprs.Cost, num_unknowns: int) -> dict[
     return options() if is_long(trace) else {}
 
 
-def compiled(lowered: Any, options: dict[str, Any]) -> Any:
+def compiled(lowered: jax.stages.Lowered, options: CompilerOptions) -> jax.stages.Compiled:
     """Return the compiled program. XLA may drop any option, so none is allowed to fail a solve."""
     try:
         return lowered.compile(options)

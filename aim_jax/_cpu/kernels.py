@@ -9,7 +9,6 @@ independent steps on long arrays, so those are avoided here. With `TF_CPP_MIN_LO
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array, lax
@@ -66,7 +65,7 @@ def splits_kernel(eqn: Equation) -> bool:
     return is_matrix and not _is_small_product(eqn)
 
 
-def _replacement(eqn: Equation) -> Callable[..., Any] | None:
+def _replacement(eqn: Equation) -> Callable[..., object] | None:
     if _is_small_product(eqn):
         return functools.partial(_by_vectors, eqn)
     if eqn.name in internals.ROW_ACCESSES:
@@ -79,7 +78,7 @@ def _replacement(eqn: Equation) -> Callable[..., Any] | None:
 def with_fused_loops(graph: Graph) -> Graph:
     """Return the graph with each of its outermost loops asking to be one kernel."""
 
-    def apply(eqn: Equation, inputs: list[Any]) -> list[Any]:
+    def apply(eqn: Equation, inputs: list[Array]) -> list[Array]:
         if eqn.name != internals.LOOP:
             return eqn.bind(inputs)
         return _as_call(eqn, xla_cpu_small_call="true")(*inputs)

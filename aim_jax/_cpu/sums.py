@@ -4,13 +4,13 @@ It makes a batch of curves in lanes about 1.7 times as fast, on jax 0.10.2.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import graphs, internals
+from aim_jax._base.annotations import Value
 from aim_jax._base.trees import FUSED_SUM_LIMIT
 
 MAX_LENGTH = 1024  # a product adds in sequence, which for longer sums loses too many digits
@@ -26,10 +26,10 @@ def _apply(eqn: internals.Equation, inputs: list[Array]) -> list[Array]:
     return eqn.bind(inputs)
 
 
-def as_products(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_products(function: Callable[..., Value]) -> Callable[..., Value]:
     """Return `function` with its long sums over the last axis done as products with ones."""
 
-    def rewritten(*args: Any) -> Any:
+    def rewritten(*args: object) -> Value:
         traced, like = internals.traced(function, *args)
         outputs = graphs.interpret(traced, jax.tree.leaves(args), _apply)
         return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, outputs))

@@ -22,7 +22,7 @@ class Method(NamedTuple):
 
 
 def checked_method(
-    inertia: str | Term, gtol: Any, max_steps: Any, eta: ArrayLike, acceptance: str
+    inertia: str | Term, gtol: ArrayLike | None, max_steps: Any, eta: ArrayLike, acceptance: str
 ) -> Method:
     """Return the settings for these arguments, or raise an error that names the mistake."""
     term = resolve_term(inertia)

@@ -33,7 +33,7 @@ class Objective:
     forms: ProductForms = ProductForms()
     # For a fit, this maps the value to twice the rise that one standard error makes in it. For
     # least squares, that is the variance of one residual.
-    scatter: Callable[[Array], Any] | None = None
+    scatter: Callable[[Array], Array | float] | None = None
     inset: Tree = None  # how far inside its bounds it is evaluated, as `insets` explains
 
     def inside(self, params: Tree) -> Tree:

@@ -1,11 +1,12 @@
 """The residuals of one curve, with its missing points left out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from aim_jax._base.annotations import Flag
 from aim_jax._base.trees import Tree
 
 
@@ -17,13 +18,13 @@ class Points(NamedTuple):
     number: Array
 
 
-def fill_gaps_in_x(x: Tree, shape: tuple[int, ...]) -> tuple[Tree, Any]:
+def fill_gaps_in_x(x: Tree, shape: tuple[int, ...]) -> tuple[Tree, Flag]:
     """Return `x` with its NaNs replaced, and which points of a curve of `shape` had one.
 
     Masking the residual is not enough, because a NaN in `x` would still spoil the derivatives.
     """
     leaves, structure = jax.tree.flatten(x)
-    is_missing: Any = False
+    is_missing: Flag = False
     for index, leaf in enumerate(leaves):
         if not jnp.issubdtype(getattr(leaf, "dtype", bool), jnp.floating):
             continue
@@ -45,7 +46,9 @@ def filled(y: Array, is_missing: Array) -> Array:
     return jnp.ravel(y)[known].reshape(y.shape)
 
 
-def compare(mean: Array, y: Array, sigma: Any, is_missing: Array, is_poisson: bool) -> Points:
+def compare(
+    mean: Array, y: Array, sigma: Array | None, is_missing: Array, is_poisson: bool
+) -> Points:
     """Return the residuals of the model's `mean` against `y`, which are zero for missing points.
 
     They are NaN for a curve with no point left, a negative count, or a `sigma` that is not

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from aim_jax._base import trees
+from aim_jax._base.annotations import Flag
 from aim_jax._base.checks import check_memory
 from aim_jax._base.curvature import SWEEP_LIMIT, ConjugateBasis, orthogonalize, random_signs
 from aim_jax._base.flat import flatten, num_reals, unflatten
@@ -67,7 +68,7 @@ class Loss(NamedTuple):
         rest = jnp.sum(jnp.where(is_square, 0, LOSSES[self.name](z)[0])) * scale * scale
         return (jnp.sum(jnp.where(is_square, residuals, 0) ** 2) + rest) / 2
 
-    def weights(self, residuals: Array, scale: Array, is_exact: bool) -> Any:
+    def weights(self, residuals: Array, scale: Array, is_exact: bool) -> Array | float:
         """Return the weight of each row of J in J'J.
 
         If `is_exact`, that is the loss's curvature. Otherwise it is rho', which is always positive
@@ -126,7 +127,7 @@ class Linear(NamedTuple):
     pull: Callable[[Array], Array]  # J' u
     forms: ProductForms
 
-    def normal(self, weights: Any) -> Callable[[Array], Array]:
+    def normal(self, weights: Array | float) -> Callable[[Array], Array]:
         """Return the function v -> J' diag(weights) J v."""
         return lambda vector: self.pull(weights * self.push(vector))
 
@@ -152,7 +153,7 @@ class Squares:
     """The residuals of a fit, with their derivatives."""
 
     call: Callable[[Tree], Any]  # gives ((residuals, f_scale, their number or None), aux)
-    pinned: Callable[[Tree], Any]  # where the residuals are the same for any parameters
+    pinned: Callable[[Tree], Flag]  # where the residuals are the same for any parameters
     loss: Loss
     x0: Tree
     forward_mode: ForwardMode

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.annotations import Flag
 from aim_jax._base.curvature import SWEEP_LIMIT
 from aim_jax._base.flat import flatten, num_reals
 from aim_jax._base.trees import Tree
@@ -72,7 +73,7 @@ class State(NamedTuple):
     inset: Tree = None
     correction: corrections.Correction | None = None  # for a fit whose J'J is formed
 
-    def is_correcting(self) -> Any:
+    def is_correcting(self) -> Flag:
         """Whether the next trial is a correction of the last."""
         return self.correction is not None and self.correction.number > 0
 

@@ -4,6 +4,7 @@ The rise is close to a power of the distance, so this is a secant method in thei
 has no unit. It takes NumPy's arrays or JAX's, as `xp`.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 MAX_ROUNDS = 60
@@ -27,7 +28,9 @@ class Search(NamedTuple):
     growth: Any
 
 
-def begin(xp: Any, x: Any, error: Any, to_bound: Any, sigmas: Any, is_sound: Any) -> Search:
+def begin(
+    xp: ModuleType, x: Any, error: Any, to_bound: Any, sigmas: float, is_sound: Any
+) -> Search:
     """Return the search before any trial, for ends at `sigmas` standard deviations.
 
     An `error` of 0 marks a fixed parameter, and NaN marks one at a bound, whose scale is unknown.
@@ -42,7 +45,7 @@ def begin(xp: Any, x: Any, error: Any, to_bound: Any, sigmas: Any, is_sound: Any
 
 
 def advance(
-    xp: Any, now: Search, rise: Any, noise: Any, is_least: Any, has_followed: Any
+    xp: ModuleType, now: Search, rise: Any, noise: Any, is_least: Any, has_followed: Any
 ) -> tuple[Search, Any]:
     """Return the search after a trial, and whether the trial could be used.
 

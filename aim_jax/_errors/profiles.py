@@ -5,14 +5,19 @@ values, and whether they converged.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from aim_jax._base import trees
 from aim_jax._errors import ends
+
+# From starts, boxes and the ends' indices to the minimisers, their values and which converged.
+Minimise = Callable[..., tuple[Array, Array, Array]]
 
 
 class Endpoints(NamedTuple):
@@ -44,7 +49,7 @@ def begin(x: Any, errors: Any, covariance: Any, value: Any, box: Any, sigmas: fl
     return Endpoints(each(x), each(value), direction, each(lower), each(upper), slope, search)
 
 
-def _run_round(xp: Any, now: Endpoints, minimise: Callable[..., Any], wanted: float) -> Endpoints:
+def _run_round(xp: ModuleType, now: Endpoints, minimise: Minimise, wanted: float) -> Endpoints:
     """Try one distance for each open end, with that parameter fixed and the others minimised."""
     search = now.search
     distance = xp.where(search.is_open, search.distance, 0)[:, None]
@@ -62,7 +67,7 @@ def _run_round(xp: Any, now: Endpoints, minimise: Callable[..., Any], wanted: fl
     return now._replace(slope=slope, search=search)
 
 
-def on_host(first: Endpoints, minimise: Callable[..., Any], wanted: float) -> Endpoints:
+def on_host(first: Endpoints, minimise: Minimise, wanted: float) -> Endpoints:
     """Run the rounds from Python. Each round solves only for the ends that are still open."""
     now = jax.tree.map(np.array, first)
     for _ in range(ends.MAX_ROUNDS):
@@ -78,7 +83,7 @@ def on_host(first: Endpoints, minimise: Callable[..., Any], wanted: float) -> En
     return now
 
 
-def in_a_loop(first: Endpoints, minimise: Callable[..., Any], wanted: float) -> Endpoints:
+def in_a_loop(first: Endpoints, minimise: Minimise, wanted: float) -> Endpoints:
     """Run the rounds in a `while_loop`, for traced or sharded fits. Each solves for every end."""
     everyone = np.arange(len(first.least))
     return trees.while_loop(

@@ -4,12 +4,13 @@ import contextlib
 import difflib
 import functools
 import operator
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax import Array
 
 from aim_jax._base import prefixes, replicas, trees
 from aim_jax._base.checks import parameters_of
@@ -26,9 +27,9 @@ LEAST_LIKENESS = 0.7
 class Constraints(NamedTuple):
     """The bounds and the L1 weights, as the user gave them."""
 
-    lower: Any = None
-    upper: Any = None
-    l1: Any = None
+    lower: object = None
+    upper: object = None
+    l1: object = None
 
     def feasible(self, params: Tree, layout: Layout) -> Feasible | None:
         """Return the limits, for the vectors that `layout` makes of the parameters."""
@@ -43,7 +44,7 @@ class Constraints(NamedTuple):
         return found and found.joined(layout, params)
 
 
-def checked_constraints(bounds: Any, l1: Any) -> Constraints:
+def checked_constraints(bounds: object, l1: object) -> Constraints:
     if not prefixes.is_function(bounds):
         constraints = Constraints(*prefixes.as_pair(bounds), l1)
         if not any(map(prefixes.is_function, constraints)):
@@ -54,7 +55,7 @@ def checked_constraints(bounds: Any, l1: Any) -> Constraints:
     )
 
 
-def _is_trained(leaf: Any) -> bool:
+def _is_trained(leaf: object) -> bool:
     if hasattr(leaf, "dtype"):
         return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
     return isinstance(leaf, float | complex)
@@ -66,7 +67,7 @@ def as_arrays(params: Tree) -> Tree:
     Those given only as shapes become zeros, since a restore target is often built from shapes.
     """
 
-    def as_array(leaf: Any) -> Any:
+    def as_array(leaf: object) -> object:
         if not _is_trained(leaf):
             return None
         return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf)
@@ -74,7 +75,7 @@ def as_arrays(params: Tree) -> Tree:
     return jax.tree.map(as_array, params)
 
 
-def _is_none(node: Any) -> bool:
+def _is_none(node: object) -> bool:
     return node is None
 
 
@@ -98,7 +99,7 @@ def trained_part(model: Tree, like: Tree) -> tuple[Tree, Callable[[Tree], Tree]]
     return kept, whole
 
 
-def require(**arguments: Any) -> None:
+def require(**arguments: object) -> None:
     """Raise an error that shows the right call if any of these arguments is None."""
     missing = [name for name, value in arguments.items() if value is None]
     if missing:
@@ -162,7 +163,9 @@ def _refuse_misspelt(extra: Collection[str], names: Collection[str]) -> None:
             )
 
 
-def _bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callable[[Tree], Any]:
+def _bind_extras(
+    value_fn: Callable[..., Array], extra: dict[str, object]
+) -> Callable[[Tree], Array]:
     """Give `value_fn` the keywords that it can take; the others are for our neighbours."""
     parameters = parameters_of(value_fn)
     if not any(each.kind is each.VAR_KEYWORD for each in parameters):
@@ -171,7 +174,7 @@ def _bind_extras(value_fn: Callable[..., Any], extra: dict[str, Any]) -> Callabl
         extra = {name: value for name, value in extra.items() if name in names}
     bound = functools.partial(value_fn, **extra)
 
-    def scalar_fn(params: Tree) -> Any:
+    def scalar_fn(params: Tree) -> Array:
         value = bound(params)
         if isinstance(value, tuple) or jnp.shape(value) != ():
             raise TypeError(
@@ -189,8 +192,8 @@ class Given(NamedTuple):
     params: Tree  # those that are trained
     value: Any
     grad: Tree
-    loss: Callable[[Tree], Any] | None  # it has its keywords
-    axes: tuple[Any, ...]  # of the replicas over which it is averaged
+    loss: Callable[[Tree], Array] | None  # it has its keywords
+    axes: tuple[Hashable, ...]  # of the replicas over which it is averaged
 
     def objective(self, layout: Layout) -> Callable[[Tree], Point]:
         """Return a function from parameters in this layout to their `Point`."""
@@ -214,8 +217,8 @@ def read(
     *,
     value: Any = None,
     grad: Tree = None,
-    value_fn: Callable[..., Any] | None = None,
-    **extra: Any,
+    value_fn: Callable[..., Array] | None = None,
+    **extra: object,
 ) -> Given:
     """Return what `update` was given, with the loss as a function of the trained parameters."""
     require(params=params)
@@ -224,7 +227,7 @@ def read(
         return Given(params, value, grad, None, ())
     bound = _bind_extras(value_fn, extra)
 
-    def loss(params: Tree) -> Any:
+    def loss(params: Tree) -> Array:
         return bound(whole(params))
 
     with explaining_masks(params, grad):

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from aim_jax._base import internals, trees
+from aim_jax._base.annotations import Value
 from aim_jax._base.checks import check_count, check_number
 from aim_jax._base.hessian import ForwardMode
 from aim_jax._base.layout import Layout
@@ -24,19 +25,21 @@ from aim_jax._optax.states import PullToAverageState, ScaleByCurvatureState, Sca
 RECENCY = 10  # the average weighs step t as t to about this power
 
 
-def _is_usable(updates: Tree, value: Any) -> Array:
+def _is_usable(updates: Tree, value: ArrayLike | None) -> Array:
     """Return whether the updates are finite and not all zero, and the value, if any, is finite."""
     size = trees.sum_abs(updates)
     return (size > 0) & trees.every(jax.tree.map(jnp.isfinite, (size, value)))
 
 
-def _unless_skipped(is_usable: Array, new: tuple[Tree, Any], updates: Tree, state: Any) -> Any:
+def _unless_skipped(
+    is_usable: Array, new: tuple[Tree, Value], updates: Tree, state: Value
+) -> tuple[Tree, Value]:
     """Return the `new` updates and state if the batch `is_usable`, or else zeros and `state`."""
     found = trees.round_like(new[0], updates), trees.round_like(new[1], state)
     return trees.where(is_usable, found, (jax.tree.map(jnp.zeros_like, updates), state))
 
 
-def _check_share(name: str, share: Any) -> None:
+def _check_share(name: str, share: object) -> None:
     check_number(name, share, lambda share: 0 <= share < 1, "a number in [0, 1)")
 
 
@@ -69,8 +72,8 @@ def scale_by_moments(
         state: ScaleByMomentsState,
         params: Tree = None,
         *,
-        value: Any = None,
-        **_: Any,
+        value: ArrayLike | None = None,
+        **_: object,
     ) -> tuple[Tree, ScaleByMomentsState]:
         count, grad = optax.safe_increment(state.num_batches), trees.widen(updates)
         first, second = ((1 - b) / (1 - jnp.asarray(b) ** count) for b in (b1, b2))
@@ -166,7 +169,7 @@ def pull_to_average(weight: ArrayLike = 0.85) -> optax.GradientTransformationExt
 
     @internals.promotion()
     def update(
-        updates: Tree, state: PullToAverageState, params: Tree = None, **_: Any
+        updates: Tree, state: PullToAverageState, params: Tree = None, **_: object
     ) -> tuple[Tree, PullToAverageState]:
         count = optax.safe_increment(state.num_averaged)
         lead = trees.add_scaled(state.lead, 1, updates)

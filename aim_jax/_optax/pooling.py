@@ -4,22 +4,22 @@ An optimizer that evaluates the loss itself must then average it over the replic
 apart. It must not for independent models, whose searches differ in length.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
+from jax.typing import ArrayLike
 
 from aim_jax._base import internals, replicas
 from aim_jax._base.internals import lineage
 from aim_jax._base.trees import Tree
 
 
-def _enclosing_axes() -> set[Any]:
+def _enclosing_axes() -> set[Hashable]:
     mesh = jax.sharding.get_abstract_mesh()
     return {axis for axis in mesh.manual_axes if mesh.shape[axis] > 1}
 
 
-def _summed(grad: Tree, params: Tree) -> list[set[Any]]:
+def _summed(grad: Tree, params: Tree) -> list[set[Hashable]]:
     """Return, for each leaf of the gradient, the axes along which all devices have the same."""
     axes, sources = _enclosing_axes(), jax.tree.leaves(params)
     return [
@@ -29,13 +29,15 @@ def _summed(grad: Tree, params: Tree) -> list[set[Any]]:
     ]
 
 
-def shared_axes(grad: Tree, params: Tree) -> tuple[Any, ...]:
+def shared_axes(grad: Tree, params: Tree) -> tuple[Hashable, ...]:
     """Return the axes along which all devices have the same gradient."""
     found = _summed(grad, params) if _enclosing_axes() else []
     return tuple(sorted(set.intersection(*found), key=str)) if found else ()
 
 
-def pooled_axes(loss: Callable[[Tree], Any], params: Tree, grad: Tree) -> tuple[Any, ...]:
+def pooled_axes(
+    loss: Callable[[Tree], ArrayLike], params: Tree, grad: Tree
+) -> tuple[Hashable, ...]:
     """Return the axes over which the loss must be averaged, or refuse one that cannot be."""
     if not (axes := _enclosing_axes()):
         return ()
@@ -61,12 +63,12 @@ def pooled_axes(loss: Callable[[Tree], Any], params: Tree, grad: Tree) -> tuple[
     return tuple(sorted(shared, key=str))
 
 
-def mean(tree: Tree, axes: tuple[Any, ...]) -> Tree:
+def mean(tree: Tree, axes: tuple[Hashable, ...]) -> Tree:
     """Return the tree averaged over these axes, of which there may be none."""
     return jax.lax.pmean(tree, axes) if axes else tree
 
 
-def check_mean(grad: Tree, axes: tuple[Any, ...]) -> None:
+def check_mean(grad: Tree, axes: tuple[Hashable, ...]) -> None:
     """Refuse a gradient that may not be that of the mean loss, as a line search needs."""
     leaves = (leaf for leaf in jax.tree.leaves(grad) if leaf.size)
     if axes and not all(lineage.is_mean(leaf, set(axes)) for leaf in leaves):

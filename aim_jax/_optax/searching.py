@@ -1,12 +1,13 @@
 """The transformation that finds a step size."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from aim_jax._base import internals, trees
 from aim_jax._base.layout import Layout
@@ -40,7 +41,7 @@ def _downhill(direction: Tree, grad: Tree) -> Tree:
 def _toward_zero(step: Tree, like: Tree) -> Tree:
     """Return the step cut to the digits that `like` holds, which keeps it within any box."""
 
-    def shortened(own: Array, other: Any) -> Array:
+    def shortened(own: Array, other: ArrayLike) -> Array:
         wide = trees.widen(own)
         nearest = trees.widen(trees.round_like(wide, other))
         shorter = trees.widen(trees.round_like((1 - trees.epsilon(other)) * wide, other))

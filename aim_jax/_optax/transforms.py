@@ -97,8 +97,8 @@ def scale_by_aim_linesearch(
 def aim(
     inertia: str | Term = "auto",
     *,
-    bounds: Any = None,
-    l1: Any = None,
+    bounds: object = None,
+    l1: object = None,
     eta: ArrayLike = DEFAULT_ETA,
     acceptance: str = "relaxed",
     max_trials: int = DEFAULT_MAX_TRIALS,
@@ -138,7 +138,7 @@ def aim(
     constraints = checked_constraints(bounds, l1)
     bend = Bending(term, constraints)
 
-    def init(params: Tree) -> tuple[Any, ...]:
+    def init(params: Tree) -> tuple[optax.OptState, ...]:
         return bend.init(params), optax.EmptyState(), searching.initial_state(params)
 
     def update(updates: Tree, state: Any, params: Tree = None, **rest: Any) -> tuple[Tree, Any]:
@@ -174,10 +174,12 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
         18.0 [-6. -6.]
     """
 
-    def is_search(node: Any) -> bool:
+    def is_search(node: object) -> bool:
         return isinstance(node, ScaleByAimLinesearchState)
 
-    def value_and_grad(params: Tree, *args: Any, state: Any, **kwargs: Any) -> tuple[Array, Tree]:
+    def value_and_grad(
+        params: Tree, *args: object, state: optax.OptState, **kwargs: object
+    ) -> tuple[Array, Tree]:
         found = list(filter(is_search, jax.tree.leaves(state, is_leaf=is_search)))
         if len(found) != 1:
             raise ValueError(

@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
+from aim_jax._base.annotations import Data
 from aim_jax._base.internals import is_tracer
 from aim_jax._results.status import Status
 
@@ -22,7 +24,7 @@ FLOAT32_ADVICE = (
 )
 
 
-def _is_concrete(leaf: Any) -> bool:
+def _is_concrete(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray | np.generic) or (
         isinstance(leaf, jax.Array)
         and not is_tracer(leaf)
@@ -30,7 +32,7 @@ def _is_concrete(leaf: Any) -> bool:
     )
 
 
-def _describe_leaf(leaf: Any) -> str:
+def _describe_leaf(leaf: Data) -> str:
     if not hasattr(leaf, "shape"):
         return repr(leaf)
     if (
@@ -42,7 +44,7 @@ def _describe_leaf(leaf: Any) -> str:
     return f"{leaf.dtype}{list(leaf.shape)}"
 
 
-def _tree_rows(name: str, tree: Any) -> list[tuple[str, str]]:
+def _tree_rows(name: str, tree: object) -> list[tuple[str, str]]:
     leaves = jax.tree.leaves_with_path(tree)
     rows = [
         (name + jax.tree_util.keystr(path), _describe_leaf(x)) for path, x in leaves[:MAX_LEAVES]
@@ -52,7 +54,7 @@ def _tree_rows(name: str, tree: Any) -> list[tuple[str, str]]:
     return rows
 
 
-def _spread(numbers: Any, spec: str) -> str:
+def _spread(numbers: ArrayLike, spec: str) -> str:
     """Format one number, or the median and the range of many."""
     numbers = np.asarray(numbers, float)
     if numbers.ndim == 0:
@@ -63,7 +65,7 @@ def _spread(numbers: Any, spec: str) -> str:
     return f"median {np.median(finite):{spec}}, from {finite.min():{spec}} to {finite.max():{spec}}"
 
 
-def _with_error(value: Any, error: Any) -> str:
+def _with_error(value: np.ndarray, error: np.ndarray) -> str:
     """Format a value and its error, to the second digit of the error."""
     if np.iscomplexobj(value):
         return f"({_with_error(value.real, error.real)}) + ({_with_error(value.imag, error.imag)})j"

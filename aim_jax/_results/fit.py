@@ -37,7 +37,7 @@ class Fit(NamedTuple):
     covariance: Array | None
     stderr: Tree
 
-    def take(self, index: Any) -> "Fit":
+    def take(self, index: object) -> "Fit":
         """Return the fits of a batch at `index`, as `Solution.take` does."""
         return taken(self, index)
 

@@ -48,7 +48,7 @@ class Solution(NamedTuple):
     aux: Any
     history: History | None
 
-    def take(self, index: Any) -> "Solution":
+    def take(self, index: object) -> "Solution":
         """Return the problems of a batch at `index`, which is as for a NumPy array of its shape.
 
         Example:

@@ -1,13 +1,14 @@
 """A block: the rows of a chunk that are evaluated together."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from aim_jax._base import trees
+from aim_jax._base.annotations import Value
 
 NOWHERE = 2**31 - 1  # past the end of any array, so that writes to it are dropped
 
@@ -22,7 +23,7 @@ class Block(NamedTuple):
     rows: Array | None = None
     places: Array | None = None
 
-    def read(self, tree: Any) -> Any:
+    def read(self, tree: Value) -> Value:
         def read(x: Array) -> Array:
             if self.rows is None:
                 return x
@@ -36,7 +37,7 @@ class Block(NamedTuple):
 
         return jax.tree.map(read, tree)
 
-    def write(self, tree: Any, new: Any) -> Any:
+    def write(self, tree: Value, new: Value) -> Value:
         def write(x: Array, part: Array) -> Array:
             if self.places is None:
                 return part
@@ -70,10 +71,12 @@ def first_wanted(is_wanted: Array, width: int) -> Block:
     return _padded(rows[:width].at[ranks].set(rows, mode="drop"), counts[-1])
 
 
-def over_blocks(visit: Callable[[Block], Any], width: int, count: Any, blank: Any) -> Any:
+def over_blocks(
+    visit: Callable[[Block], Value], width: int, count: Array | int, blank: Value
+) -> Value:
     """Return `blank` with its first `count` rows written by `visit`, `width` at a time."""
 
-    def next_block(now: tuple[Array, Any]) -> tuple[Array, Any]:
+    def next_block(now: tuple[Array, Value]) -> tuple[Array, Value]:
         first, block = now[0] * width, Block(now[0], now[0])
         if width > 1:
             block = _padded(first + jnp.arange(width, dtype="int32"), count - first)

@@ -3,31 +3,35 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec, Sharding
+from jax.typing import ArrayLike
 
-from aim_jax._base.internals import CONFIG, is_eager, is_tracer, plain_type
+from aim_jax._base.annotations import Value
+from aim_jax._base.internals import CONFIG, ShapedArray, is_eager, is_tracer, plain_type
 from aim_jax._descent.problem import SplitInputs
+from aim_jax._results.fit import Result
 
+Choice = TypeVar("Choice")
 Devices = Sequence[jax.Device] | Mesh | None  # as the option `devices` takes them
 
 
 class Placement(NamedTuple):
     """The mesh over which a batch is spread."""
 
-    mesh: Any
-    axes: tuple[Any, ...]  # the mesh axes that split the batch
+    mesh: Mesh | AbstractMesh
+    axes: tuple[Hashable, ...]  # the mesh axes that split the batch
 
     def num_devices(self) -> int:
         return math.prod(self.mesh.shape[name] for name in self.axes)
 
-    def manual_axes(self) -> set[Any]:
+    def manual_axes(self) -> set[Hashable]:
         return set(self.mesh.axis_names if self.is_explicit() else self.axes)
 
     def is_explicit(self) -> bool:
@@ -38,12 +42,12 @@ class Placement(NamedTuple):
         manual = dict.fromkeys(self.manual_axes(), AxisType.Manual)
         return self.mesh.abstract_mesh.update_axis_types(manual)
 
-    def of_one_problem(self, types: list[Any]) -> list[Any]:
+    def of_one_problem(self, types: list[ShapedArray]) -> list[ShapedArray]:
         """Return the types of one problem's inputs as a device's own program has them."""
         whole = NamedSharding(self.inside(), PartitionSpec())
         return [kind.update(sharding=whole) for kind in types]
 
-    def place(self, tree: Any, *spec: Any) -> Any:
+    def place(self, tree: Value, *spec: object) -> Value:
         """Return the tree with this partition, on a mesh whose axes must be told."""
         sharding = NamedSharding(self.mesh, PartitionSpec(*spec))
         return jax.sharding.reshard(tree, sharding) if self.is_explicit() else tree
@@ -60,7 +64,7 @@ def inside(placement: Placement | None) -> Any:
     return jax.sharding.use_abstract_mesh(placement.inside())
 
 
-def named_sharding(array: Any) -> NamedSharding | None:
+def named_sharding(array: object) -> NamedSharding | None:
     """Return an array's sharding on a mesh, as far as it can be seen."""
     if not isinstance(array, jax.Array):
         return None
@@ -77,7 +81,9 @@ def _where_it_lies(array: Any, axis: int) -> Placement | None:
     return Placement(sharding.mesh, names if isinstance(names, tuple) else (names,))
 
 
-def find_placement(devices: Any, arrays: Sequence[Any], axes: Any) -> Placement | None:
+def find_placement(
+    devices: object, arrays: Sequence[ArrayLike], axes: Sequence[int | None] | None
+) -> Placement | None:
     """Return the placement that `devices` asks for, or that of a sharded batch, or None."""
     if axes is None:
         return None
@@ -101,7 +107,7 @@ def find_placement(devices: Any, arrays: Sequence[Any], axes: Any) -> Placement 
     )
 
 
-def _devices_of(array: Any) -> tuple[Any, ...] | None:
+def _devices_of(array: object) -> tuple[jax.Device, ...] | None:
     """Return the devices that an array is committed to, or None if JAX may put it anywhere."""
     if not isinstance(array, jax.Array) or is_tracer(array) or not array.committed:
         return None
@@ -116,12 +122,12 @@ def _default_platform() -> str:
     return getattr(default, "platform", default) or jax.default_backend()
 
 
-def is_traced(arrays: Sequence[Any]) -> bool:
+def is_traced(arrays: Sequence[ArrayLike]) -> bool:
     """Whether work on these becomes a part of another program, rather than running now."""
     return not is_eager() or any(map(is_tracer, arrays))
 
 
-def is_concrete(arrays: Sequence[Any]) -> bool:
+def is_concrete(arrays: Sequence[ArrayLike]) -> bool:
     """Whether work on these runs now, on one device, and on no mesh of it."""
     if is_traced(arrays):
         return False
@@ -132,7 +138,7 @@ def is_concrete(arrays: Sequence[Any]) -> bool:
     )
 
 
-def by_target(choices: dict[bool, Any], run: Callable[[Any], Any]) -> Any:
+def by_target(choices: dict[bool, Choice], run: Callable[[Choice], Value]) -> Value:
     """Return `run(choice)`, with the choice for the device that the program is lowered for.
 
     `choices` maps whether that device is a CPU to the choice. It has one entry if the device is
@@ -145,7 +151,7 @@ def by_target(choices: dict[bool, Any], run: Callable[[Any], Any]) -> Any:
     )
 
 
-def committed_sharding(arrays: Sequence[Any]) -> Any:
+def committed_sharding(arrays: Sequence[Any]) -> Sharding | None:
     """The sharding of the first array that is committed to a device, or else None."""
     return next((x.sharding for x in arrays if getattr(x, "committed", False)), None)
 
@@ -168,7 +174,7 @@ def rows_first(array: Any, axis: int) -> Any:
 
 
 def bring_together(
-    arrays: list[Any], axes: Sequence[Any], placement: Placement | None
+    arrays: list[Any], axes: Sequence[int | None], placement: Placement | None
 ) -> tuple[list[Any], str]:
     """Move each array to where the batch lies, or else to where the largest array does.
 
@@ -222,10 +228,10 @@ def spread(inputs: SplitInputs, placement: Placement) -> SplitInputs:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2), inline=True)
-def _first_rows(tree: Any, size: int, placement: Placement) -> Any:
+def _first_rows(tree: Value, size: int, placement: Placement) -> Value:
     return jax.tree.map(lambda x: x[:size], placement.place(tree))
 
 
-def without_padding(solution: Any, size: int, placement: Placement) -> Any:
+def without_padding(solution: Result, size: int, placement: Placement) -> Result:
     """Return the solution of a batch of `size`, without the problems that `spread` added."""
     return solution if len(solution.status) == size else _first_rows(solution, size, placement)

@@ -10,10 +10,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.layout import Format
 from jax.sharding import Sharding
 from jax.typing import ArrayLike
 
 from aim_jax._base import internals, threads
+from aim_jax._base.internals import ShapedArray
 from aim_jax._base.packing import Packing
 from aim_jax._base.trees import Tree
 from aim_jax._cpu import cores
@@ -50,17 +52,21 @@ def _cuts(solver: Solver, chosen: Schedule, size: int, max_threads: int | None) 
     return Cuts(size, stride, chosen.size or 1, solver.plan.placement), num_threads
 
 
-def _formats(arrays: list[Any]) -> tuple[Any, ...]:
+def _formats(arrays: list[Any]) -> tuple[Format | None, ...]:
     """Return how each array lies in memory, or None if JAX may lay it out as it likes."""
     return tuple(x.format if getattr(x, "committed", False) else None for x in arrays)
 
 
 def _types(
-    solver: Solver, chosen: Schedule, numbers: list[Any], sharding: Any, formats: tuple[Any, ...]
-) -> tuple[Any, ...]:
+    solver: Solver,
+    chosen: Schedule,
+    numbers: list[ArrayLike],
+    sharding: Sharding | None,
+    formats: tuple[Format | None, ...],
+) -> tuple[object, ...]:
     """Return the types of a launch's rows, shared inputs, numbers and orders."""
 
-    def of(kinds: list[Any], *lead: Any) -> list[Any]:
+    def of(kinds: list[ShapedArray | None], *lead: int | None) -> list[object]:
         return [
             kind
             and jax.ShapeDtypeStruct(

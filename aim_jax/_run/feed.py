@@ -12,8 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.annotations import Data
+from aim_jax._base.internals import ShapedArray
+from aim_jax._base.trees import Tree
 from aim_jax._run.devices import Placement, on_each_device
 
 ALIGNMENT = 64  # bytes; JAX reads an array that is so aligned without copying it
@@ -38,10 +42,10 @@ def _take(sources: Any, start: Any, size: int, placement: Placement | None) -> A
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4), donate_argnums=0)
-def _put(joined: Any, part: Any, span: Any, size: int, placement: Placement | None) -> Any:
+def _put(joined: Any, part: Any, span: Array, size: int, placement: Placement | None) -> Any:
     """Return `joined`, of `size` rows, with the part written over a span. None begins one."""
 
-    def put(both: tuple[Any, Any], span: Any) -> tuple[Any, None]:
+    def put(both: tuple[Any, Any], span: Array) -> tuple[Any, None]:
         joined, part = both
         if joined is None:
             joined = trees.blank_rows(jax.tree.map(lambda x: x[0], part), size)
@@ -71,13 +75,15 @@ class Cuts(NamedTuple):
         """Return how many problems the chunk from `start` has."""
         return min(self.stride, self.size - start)
 
-    def read(self, sources: list[Any], types: list[Any], start: int, is_filled: bool) -> list[Any]:
+    def read(
+        self, sources: list[Data | None], types: list[Any], start: int, is_filled: bool
+    ) -> list[Data | None]:
         """Return the chunk from `start`, in the dtypes of `types`.
 
         If it `is_filled`, its spare rows hold real problems. Otherwise they may hold anything.
         """
 
-        def from_host(source: np.ndarray, kind: Any) -> np.ndarray:
+        def from_host(source: np.ndarray, kind: ShapedArray) -> np.ndarray:
             buffer, count = _aligned((self.rows, *kind.shape), kind.dtype), self.count(start)
             buffer[:count] = source[start : start + count]
             if is_filled:
@@ -90,7 +96,7 @@ class Cuts(NamedTuple):
         triples = zip(sources, types, taken, strict=True)
         return [from_host(x, kind) if isinstance(x, np.ndarray) else y for x, kind, y in triples]
 
-    def join_on_device(self, parts: Iterable[tuple[int, Any]]) -> Any:
+    def join_on_device(self, parts: Iterable[tuple[int, Tree]]) -> Any:
         """Return one tree with a row for each problem, from each chunk's start and results."""
         joined = None
         for start, part in parts:
@@ -100,7 +106,7 @@ class Cuts(NamedTuple):
             joined = _put(joined, part, span, self.size, self.placement)
         return joined
 
-    def join_on_host(self, parts: Iterable[tuple[int, Any]]) -> Any:
+    def join_on_host(self, parts: Iterable[tuple[int, Tree]]) -> Any:
         """Return the same as NumPy's arrays, which compiles nothing."""
         joined = None
         for start, part in parts:

@@ -1,7 +1,6 @@
 """Recording a row for each step."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ class Recorder:
         shape = (*batch, self.num_rows)
         row = jax.eval_shape(self._row, state, state)
 
-        def blank(leaf: Any) -> Array:
+        def blank(leaf: jax.ShapeDtypeStruct) -> Array:
             mark = jnp.asarray(-1 if leaf.dtype == "int32" else jnp.nan, leaf.dtype)
             return lax.broadcast(trees.zeros_of(leaf) + mark, shape)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.typing import ArrayLike
 
 from aim_jax._base import internals, precision
 from aim_jax._base.layout import Layout
@@ -17,7 +18,7 @@ from aim_jax._derivatives import marks, tangents
 from aim_jax._derivatives.local import inexact
 from aim_jax._derivatives.tangents import Group, Rows
 from aim_jax._descent.problem import Problem, SplitInputs
-from aim_jax._results.solution import Solution
+from aim_jax._results.fit import Result
 from aim_jax._results.status import Status
 from aim_jax._run.devices import by_target
 from aim_jax._run.plan import Plan
@@ -57,7 +58,7 @@ def _marked(group: Group, is_usable: Array, found: _Fields) -> _Fields:
     return group.each(of_one, is_usable, found)
 
 
-def _unknown(whole: Group, solution: Any) -> _Fields:
+def _unknown(whole: Group, solution: Result) -> _Fields:
     """Return NaN tangents for the fields that move with the minimiser."""
     names = {"params", "aux", "covariance", "stderr"}.intersection(solution._fields)
     zeros = jax.tree.map(jnp.zeros_like, inexact({x: getattr(solution, x) for x in names}))
@@ -68,7 +69,7 @@ def _tangents(
     problem: Problem,
     plan: Plan,
     lanes: dict[bool, int],
-    solution: Any,
+    solution: Result,
     inputs: SplitInputs,
     moves: SplitInputs,
 ) -> _Fields:
@@ -98,17 +99,19 @@ def _tangents(
         whole = dataclasses.replace(
             whole, problem=dataclasses.replace(problem, is_reversible=False)
         )
-    standing = {"is_wanted": is_usable.any(), "may_be_saddle": plan.may_end_at_saddle()}
-    of_minimiser = over_groups(functools.partial(tangents.of_minimiser, **standing))
+    is_wanted, may_be_saddle = is_usable.any(), plan.may_end_at_saddle()
+    of_minimiser = over_groups(
+        functools.partial(tangents.of_minimiser, is_wanted=is_wanted, may_be_saddle=may_be_saddle)
+    )
     return _marked(whole, is_usable, of_value | of_minimiser)
 
 
 def differentiable(
     problem: Problem,
     plan: Plan,
-    run: Callable[[SplitInputs, Any], Solution],
+    run: Callable[[SplitInputs, list[ArrayLike]], Result],
     lanes: dict[bool, int],
-) -> Callable[[SplitInputs, Any], Solution]:
+) -> Callable[[SplitInputs, list[ArrayLike]], Result]:
     """Give `run(inputs, settings)` the derivative of the exact minimiser.
 
     `lanes` says how many problems to differentiate at once, by whether the device is a CPU.
@@ -116,7 +119,9 @@ def differentiable(
     solve = jax.custom_jvp(run)
 
     @internals.promotion()
-    def solve_jvp(primals: tuple[SplitInputs, Any], given: tuple[SplitInputs, Any]) -> Any:
+    def solve_jvp(
+        primals: tuple[SplitInputs, list[ArrayLike]], given: tuple[SplitInputs, list[ArrayLike]]
+    ) -> tuple[Result, Result]:
         solution = solve(*primals)
         zeros = zero_from_primal(solution, symbolic_zeros=True)
         moves = jax.tree.map(lambda dx: None if isinstance(dx, SymbolicZero) else dx, given[0])

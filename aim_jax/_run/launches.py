@@ -6,24 +6,31 @@ The host reads only how many problems want each stage. So a stage that none want
 import functools
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from aim_jax._base import precision, threads
+from aim_jax._base.annotations import Data
 from aim_jax._base.packing import Packing
 from aim_jax._cpu import compiler
 from aim_jax._descent.problem import SplitInputs
 from aim_jax._descent.state import CERTIFYING, RUNNING, TESTING
+from aim_jax._results.solution import History
 from aim_jax._run import devices
 from aim_jax._run.mapping import PAUSED, Chunk, Mapping
 from aim_jax._run.progress import Progress
 from aim_jax._run.schedule import Schedule
 from aim_jax._run.solver import Solver
+
+Key = str | tuple[int, ...]  # a program is the start, the finish, or the stages with these codes
+Launched = tuple[Any, Any]  # the chunk or its results, and the news that the host reads
 
 START, FINISH = "start", "finish"
 LAUNCH_SECONDS = 0.15  # Ctrl-C waits for the running launches, so each should take about this long
@@ -68,11 +75,16 @@ class Launcher:
     """
 
     def __init__(
-        self, solver: Solver, schedule: Schedule, results: Packing, types: Any, is_frequent: bool
+        self,
+        solver: Solver,
+        schedule: Schedule,
+        results: Packing,
+        types: tuple[object, ...] | None,
+        is_frequent: bool,
     ) -> None:
         self.solver, self.schedule, self.results, self.types = solver, schedule, results, types
         self.groups, self._lock = _groups(solver, schedule, is_frequent), threading.Lock()
-        self._programs: dict[Any, Future[Any]] = {}
+        self._programs: dict[Key, Future[Callable[..., Launched]]] = {}
         each = schedule.descent[0] * solver.operations + TRIP_OPERATIONS[schedule.is_cpu]
         self.first_trips = max(LAUNCH_OPERATIONS[schedule.is_cpu] // each, 1)
         # Hosts that share a problem must make the same trips, so they cannot go by their clocks.
@@ -81,15 +93,21 @@ class Launcher:
 
     @functools.cached_property
     def _like_chunk(self) -> Chunk:
-        return jax.eval_shape(functools.partial(self._run, START), None, *self.types)[0]
+        return jax.eval_shape(functools.partial(self._run, START), None, *self.types or ())[0]
 
     def compile_ahead(self) -> None:
         """Begin to compile the programs that nearly every solve needs, side by side."""
         if self.types is not None:
-            for key in (*map(self.groups.get, self.solver.codes[:2]), FINISH, START):
+            keys: list[Key] = [self.groups[code] for code in self.solver.codes[:2]]
+            for key in [*keys, FINISH, START]:
                 self.program(key)
 
-    def _on_one_device(self, key: Any, own: Any, common: Any) -> tuple[Any, Any]:
+    def _on_one_device(
+        self,
+        key: Key,
+        own: tuple[Chunk, list[Array | None]],
+        common: tuple[list[Array | None], list[ArrayLike], Array],
+    ) -> Launched:
         """Run the start, the finish, or the stages with the codes in `key`."""
         (chunk, rows), (shared, numbers, orders) = own, common
         solver, plan, chosen = self.solver, self.solver.plan, self.schedule
@@ -101,7 +119,7 @@ class Launcher:
         if key == START:
             # The compiler would replicate the state's zeros. A descent of no trips shards them.
             return mapping.advance((RUNNING,), (mapping.start(), trips))[0], None
-        if key == FINISH:
+        if not isinstance(key, tuple):
             return mapping.finish(chunk, self.results), None
         chunk, trips = mapping.advance(key, (mapping.resume(chunk), trips))
         kinds = [
@@ -117,8 +135,10 @@ class Launcher:
             return chunk, (wanting, state.num_steps, state.reported()[1])
         return chunk, (wanting,)
 
-    def _run(self, key: Any, chunk: Chunk | None, rows: list[Any], *common: Any) -> Any:
-        def run(*both: Any) -> Any:
+    def _run(
+        self, key: Key, chunk: Chunk | None, rows: list[Array | None], *common: Any
+    ) -> Launched:
+        def run(*both: Any) -> Launched:
             stage = functools.partial(self._on_one_device, key, *both)
             return precision.in_full(
                 stage, self.schedule.is_cpu, for_cpu=self.solver.rewrite(self.schedule)
@@ -126,16 +146,16 @@ class Launcher:
 
         return devices.on_each_device(run, self.solver.plan.placement)((chunk, rows), common)
 
-    def program(self, key: Any) -> Future[Any]:
+    def program(self, key: Key) -> Future[Callable[..., Launched]]:
         """Trace a program on this thread and compile it on another, unless that has been done.
 
         A compilation that has failed, as for lack of memory, is tried again.
         """
 
-        def aim_stage(*arguments: Any) -> Any:
+        def aim_stage(*arguments: Any) -> Launched:
             return self._run(key, *arguments)
 
-        def make() -> Any:
+        def make() -> Callable[[], Callable[..., Launched]]:
             jitted = jax.jit(aim_stage, donate_argnums=() if key in (START, FINISH) else 0)
             if self.types is None:
                 return lambda: jitted
@@ -160,7 +180,7 @@ class ChunkRun:
     def __init__(
         self,
         launcher: Launcher,
-        inputs: tuple[list[Any], list[Any], list[Any]],
+        inputs: tuple[list[Data | None], list[ArrayLike | None], list[ArrayLike]],
         count: int,
         trips: dict[int, int],
         progress: Progress | None,
@@ -169,7 +189,9 @@ class ChunkRun:
         self._trips, self._progress, self._num_shown = trips, progress, 0
         self._chunk, self.has_ended = self._launch(START, None)[0], False
 
-    def _launch(self, key: Any, chunk: Chunk | None, trips: int = 0, until: int = NEVER) -> Any:
+    def _launch(
+        self, key: Key, chunk: Chunk | None, trips: int = 0, until: int = NEVER
+    ) -> Launched:
         orders = np.array([self._count, trips, until], "int32")
         return self._launcher.program(key).result()(chunk, *self._inputs, orders)
 
@@ -192,7 +214,7 @@ class ChunkRun:
             self._num_shown = num_done
         return [x for x, number in zip(launcher.solver.codes, wanting, strict=True) if number]
 
-    def advance(self, until: int, stop: threading.Event) -> tuple[list[Any], Any]:
+    def advance(self, until: int, stop: threading.Event) -> tuple[list[Array], History | None]:
         """Return the packed solutions and the history once each problem has ended or paused.
 
         Setting `stop` raises `CancelledError` between two launches, which leaves the chunk whole.

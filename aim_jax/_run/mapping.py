@@ -8,17 +8,20 @@ packed, so its compiler is free to put the batch's axis last.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from aim_jax._base import trees
+from aim_jax._base.annotations import Value
 from aim_jax._base.packing import Packing
 from aim_jax._cpu.sums import as_products
 from aim_jax._descent.problem import SplitInputs
 from aim_jax._descent.state import CERTIFYING, RUNNING, TESTING, State
+from aim_jax._results.fit import Result
 from aim_jax._results.solution import History
 from aim_jax._run.block import Block, first_wanted, over_blocks
 from aim_jax._run.history import Recorder
@@ -79,9 +82,9 @@ class Mapping:
     schedule: Schedule
     recorder: Recorder
     inputs: SplitInputs
-    numbers: list[Any]
-    count: Any = 1
-    until: Any = None
+    numbers: list[ArrayLike]
+    count: Array | int = 1
+    until: Array | None = None
 
     def start(self) -> Chunk:
         """Return the chunk before any evaluation."""
@@ -125,7 +128,7 @@ class Mapping:
 
         return self._once_each(self.stages.finish, width, results, states_of)
 
-    def solve(self, like_solution: Any) -> Any:
+    def solve(self, like_solution: Result) -> Result:
         """Return the solutions, from the start to the end."""
         chunk, _ = self.advance(codes_of(self.like), (self.start(), jnp.float32(jnp.inf)))
         results = Packing(like_solution, 0)
@@ -138,11 +141,11 @@ class Mapping:
         is_due = (status > PAUSED) & (status < 0) & (states.num_steps >= self.until)
         return states._replace(status=jnp.where(is_due, status + PAUSED, status))
 
-    def _over(self, block: Block, stage: Callable[..., Any]) -> Callable[..., Any]:
+    def _over(self, block: Block, stage: Callable[..., Value]) -> Callable[..., Value]:
         """Return the stage as a function of the block's states."""
         rows = block.read(self.inputs.mapped)
 
-        def of_one(rows: list[Any], *state: State) -> Any:
+        def of_one(rows: list[Array | None], *state: State) -> Value:
             return stage(self.numbers, SplitInputs(rows, self.inputs.shared).merge(), *state)
 
         if self.schedule.size is None or (block.rows is not None and not block.rows.ndim):
@@ -153,8 +156,12 @@ class Mapping:
         )
 
     def _once_each(
-        self, stage: Any, width: int, packing: Packing, states_of: Callable[[Block], Any]
-    ) -> Any:
+        self,
+        stage: Callable[..., object],
+        width: int,
+        packing: Packing,
+        states_of: Callable[[Block], tuple[State, ...]],
+    ) -> list[Array]:
         """Return the stage's result for every problem, packed."""
 
         def visit(block: Block) -> list[Array]:
@@ -218,7 +225,7 @@ class Mapping:
 
         def is_due(now: Work) -> Array:
             status = now[0].status
-            fewest: Any = 0
+            fewest: Array | int = 0
             if code == TESTING and width > 1:
                 # A full test is dear, so one that cannot fill its block lets the descent catch up.
                 fewest = jnp.minimum(jnp.sum(status == RUNNING), width - 1)
@@ -263,7 +270,9 @@ class Mapping:
         # A lone problem's state stays as it is held. In a block, the compiler lays out each leaf.
         carried = packing if size is None else Packing(self.like, 0)
 
-        def trip(now: tuple[list[Array], Any, Array]) -> tuple[list[Array], Any, Array]:
+        def trip(
+            now: tuple[list[Array], History | None, Array],
+        ) -> tuple[list[Array], History | None, Array]:
             before, history = carried.unpack(now[0]), now[1]
             after = stage(before)._replace(residual_scale=before.residual_scale)
             if code != RUNNING and size is not None and block.rows is None:

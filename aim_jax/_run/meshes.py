@@ -3,13 +3,13 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 from jax import lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
+from aim_jax._base.annotations import Data, Value
 from aim_jax._base.internals import plain_type
 from aim_jax._run.devices import Placement, find_placement, named_sharding
 from aim_jax._run.plan import Plan
@@ -29,7 +29,7 @@ def mesh_of(arrays: Sequence[ArrayLike], plan: Plan) -> AbstractContextManager[o
     return jax.sharding.use_abstract_mesh(mesh)
 
 
-def reshape_batch(array: Any, shape: tuple[int, ...], rank: int) -> Any:
+def reshape_batch(array: Data, shape: tuple[int, ...], rank: int) -> Data:
     """Return the array in a shape whose first `rank` axes are a batch's.
 
     However it was sharded, its devices now share the first of those axes that they divide.
@@ -48,8 +48,10 @@ def reshape_batch(array: Any, shape: tuple[int, ...], rank: int) -> Any:
 
 
 def on_every_device(
-    function: Callable[[list[Any]], Any], arrays: list[Any], axes: Sequence[int | None]
-) -> Any:
+    function: Callable[[list[ArrayLike]], Value],
+    arrays: list[ArrayLike],
+    axes: Sequence[int | None],
+) -> Value:
     """Return `function(arrays)`, with each device holding the whole of an explicitly sharded batch.
 
     `axes` are the arrays' batch axes. The results lead with theirs, and are sharded as before.
@@ -58,7 +60,7 @@ def on_every_device(
     if found is None or not found.is_explicit():
         return function(arrays)
 
-    def gathered(array: Any, axis: int | None) -> Any:
+    def gathered(array: ArrayLike, axis: int | None) -> ArrayLike:
         if axis is None or (sharding := named_sharding(array)) is None:
             return array
         spec = [None if k == axis else names for k, names in enumerate(sharding.spec)]
@@ -67,21 +69,23 @@ def on_every_device(
     return found.place(function(list(map(gathered, arrays, axes))), found.axes)
 
 
-def mappable(function: Callable[..., Any]) -> Callable[..., Any]:
+def mappable(function: Callable[..., Value]) -> Callable[..., Value]:
     """Return `function` in a form that `jax.vmap` can map over an explicitly sharded axis.
 
     JAX cannot do that to a loop that starts from constants.
     """
 
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: object) -> Value:
         leaves, structure = jax.tree.flatten(arguments)
         if not any(jax.typeof(x).sharding.mesh.explicit_axes for x in leaves):
             return function(*arguments)
 
-        def of_leaves(leaves: list[Any]) -> Any:
+        def of_leaves(leaves: list[ArrayLike]) -> Value:
             return function(*jax.tree.unflatten(structure, leaves))
 
-        def rule(_: int, are_mapped: list[Any], leaves: list[Any]) -> tuple[Any, Any]:
+        def rule(
+            _: int, are_mapped: list[list[bool]], leaves: list[ArrayLike]
+        ) -> tuple[Value, Value]:
             axes = [0 if is_mapped else None for is_mapped in are_mapped[0]]
             found = on_every_device(mappable(jax.vmap(of_leaves, (axes,))), leaves, axes)
             return found, jax.tree.map(lambda _: True, found)

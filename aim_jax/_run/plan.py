@@ -4,6 +4,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from aim_jax._base.leaves import Skeleton
 from aim_jax._descent.problem import ObjectiveForm, SplitInputs
@@ -14,7 +16,7 @@ from aim_jax._traces.tracing import Trace
 class Plan(NamedTuple):
     """Calls with equal plans and equal traces share their programs."""
 
-    structure: Any  # the structure of the parameters
+    structure: PyTreeDef  # the structure of the parameters
     form: ObjectiveForm
     method: Skeleton
     term: Hashable  # what the user's functions in it compute, if it has any
@@ -31,12 +33,12 @@ class Plan(NamedTuple):
         return self.method.fill([1] * len(self.method.slots)).gtol is not None
 
 
-def _to_front(array: Any, axis: int) -> Any:
+def _to_front(array: Array, axis: int) -> Array:
     return jnp.moveaxis(array, axis, 0)
 
 
 def split_inputs(
-    plan: Plan, arrays: Sequence[Any], to_front: Callable[[Any, int], Any] = _to_front
+    plan: Plan, arrays: Sequence[object], to_front: Callable[[Any, int], Any] = _to_front
 ) -> SplitInputs:
     """Separate the mapped inputs from the shared. `arrays` are those given, then the constants."""
     axes = plan.axes or ()

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from aim_jax._base.checks import import_extra
 
@@ -29,7 +30,7 @@ class Progress:
         """Close the bar once `after` has been computed."""
         jax.debug.callback(self.finish, after)
 
-    def advance(self, count: Any, grad_norm: Any = None) -> None:
+    def advance(self, count: Array | int, grad_norm: ArrayLike | None = None) -> None:
         """Advance the bar by `count`, on the host."""
         with self._lock:
             if self._bar is None:
@@ -40,7 +41,7 @@ class Progress:
             remaining = np.inf if self._bar.total is None else self._bar.total - self._bar.n
             self._bar.update(int(min(int(count), remaining)))
 
-    def finish(self, _: Any = None) -> None:
+    def finish(self, _: Array | None = None) -> None:
         with self._lock:
             if self._bar is not None:
                 self._bar.close()

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from aim_jax._base import precision, trees
 from aim_jax._descent.problem import SplitInputs
+from aim_jax._results.fit import Result
 from aim_jax._run import devices, implicit, limits, meshes, schedule
 from aim_jax._run.block import over_blocks
 from aim_jax._run.history import Recorder
@@ -22,23 +23,29 @@ from aim_jax._run.solver import Solver
 
 
 def _solve_chunks(
-    solver: Solver, recorder: Recorder, inputs: SplitInputs, numbers: list[Any], chosen: Schedule
-) -> Any:
+    solver: Solver,
+    recorder: Recorder,
+    inputs: SplitInputs,
+    numbers: list[ArrayLike],
+    chosen: Schedule,
+) -> Result:
     """Return the solution of every problem, using the memory of one chunk."""
     size, like_solution = inputs.size(), solver.problem.like_solution(solver.like)
 
-    def solve(rows: list[Any], count: Any, recorder: Recorder = recorder) -> Any:
+    def solve(
+        rows: list[Array | None], count: Array | int, recorder: Recorder = recorder
+    ) -> Result:
         given = recorder, SplitInputs(rows, inputs.shared), numbers, count
         return Mapping(solver.stages(None), solver.like, chosen, *given).solve(like_solution)
 
-    def solve_alone(rows: list[Any]) -> Any:
+    def solve_alone(rows: list[Array | None]) -> Result:
         solution = solve(rows, 1, solver.recorder)
         if recorder.progress:
             recorder.progress.report((solution.status >= 0).astype("int32"))
         return solution
 
     if size is None or size == chosen.size:
-        return solve(inputs.mapped, size)
+        return solve(inputs.mapped, size or 1)
     blank = trees.blank_rows(like_solution, size)._replace(
         history=recorder.blank(solver.like, size)
     )
@@ -49,7 +56,7 @@ def _solve_chunks(
         return over_blocks(lambda row: solve_alone(row.read(inputs.mapped)), 1, size, blank)
     length, num_chunks = chosen.size, math.ceil(size / chosen.size)
 
-    def next_chunk(now: tuple[Any, Any]) -> tuple[Any, Any]:
+    def next_chunk(now: tuple[Array, Result]) -> tuple[Array, Result]:
         # Chunks are counted from the batch's end. The one that would overhang its start is moved
         # in and goes first, so that the next overwrites the rows that it leaves empty.
         index, solutions = now
@@ -62,7 +69,9 @@ def _solve_chunks(
     return trees.count_loop(num_chunks, next_chunk, blank)
 
 
-def _solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -> Any:
+def _solve(
+    solver: Solver, is_cpu: bool, arrays: list[ArrayLike], numbers: list[ArrayLike]
+) -> Result:
     plan, inputs = solver.plan, split_inputs(solver.plan, arrays)
     size = inputs.size()
     placement = plan.placement if size else None
@@ -79,15 +88,17 @@ def _solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) 
     progress = Progress(size) if plan.progress else None
     recorder = dataclasses.replace(solver.recorder, progress=progress)
 
-    def run(inputs: SplitInputs, numbers: list[Any]) -> Any:
-        def on(chosen: Schedule) -> Any:
+    def run(inputs: SplitInputs, numbers: list[ArrayLike]) -> Result:
+        def on(chosen: Schedule) -> Result:
             solve = functools.partial(_solve_chunks, solver, recorder, inputs, numbers, chosen)
             target = chosen.is_cpu if size else None
             return precision.in_full(solve, target, has_lanes=True, for_cpu=solver.rewrite(chosen))
 
         return devices.by_target(schedules, on)
 
-    def solve_own(rows: list[Any], common: tuple[list[Any], list[Any]]) -> tuple[Any, None]:
+    def solve_own(
+        rows: list[Array | None], common: tuple[list[Array | None], list[ArrayLike]]
+    ) -> tuple[Result, None]:
         solve = implicit.differentiable(solver.problem, plan, meshes.mappable(run), lanes)
         return solve(SplitInputs(rows, common[0]), common[1]), None
 
@@ -100,7 +111,9 @@ def _solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) 
     return solution._replace(status=limits.guard(needs, solution.status))
 
 
-def solve(solver: Solver, is_cpu: bool, arrays: list[Any], numbers: list[Any]) -> Any:
+def solve(
+    solver: Solver, is_cpu: bool, arrays: list[ArrayLike], numbers: list[ArrayLike]
+) -> Result:
     """Return the `Solution` or `Fit`, with its implicit derivative.
 
     The program may be lowered for any device, as `jax.export` does. `is_cpu` names the likeliest,

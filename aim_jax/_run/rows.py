@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from aim_jax._base import internals, precision, trees
+from aim_jax._base.annotations import Value
 from aim_jax._base.leaves import native, type_of
 from aim_jax._descent.problem import SplitInputs
 from aim_jax._run import devices, meshes
@@ -17,17 +19,19 @@ from aim_jax._run.feed import Cuts
 from aim_jax._run.schedule import ACCELERATOR_LANES, CHUNK_BYTES, CHUNK_ROWS, SMALL_BATCH
 from aim_jax._traces import tracing
 
+Row = TypeVar("Row")
+
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _over_chunk(
-    trace: tracing.Trace, size: int, lanes: int, inputs: SplitInputs, count: Any
-) -> Any:
+    trace: tracing.Trace, size: int, lanes: int, inputs: SplitInputs, count: Array
+) -> list[Array]:
     """Return the trace's outputs for the first `count` of a chunk's `size` rows."""
 
-    def of_one(rows: list[Any]) -> list[Any]:
+    def of_one(rows: list[Array | None]) -> list[Array]:
         return trace.plain(*SplitInputs(rows, inputs.shared).merge())
 
-    def visit(block: Block) -> list[Any]:
+    def visit(block: Block) -> list[Array]:
         of_all = jax.vmap(of_one, axis_size=lanes) if lanes > 1 else of_one
         return of_all(block.read(inputs.mapped))
 
@@ -35,7 +39,7 @@ def _over_chunk(
     return precision.where_needed(lambda: over_blocks(visit, lanes, count, blank))
 
 
-def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> Any:
+def over_rows(function: Callable[[Row], Value], rows: Row, size: int | None) -> Value:
     """Map `function` over the `size` rows of a pytree, or just call it if `size` is None.
 
     The function is traced each time. Concrete rows are read a chunk at a time, and give NumPy
@@ -43,7 +47,7 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
     """
     leaves, structure = jax.tree.flatten(rows)
 
-    def directly() -> Any:
+    def directly() -> Value:
         whole = jax.tree.map(lambda x: jnp.asarray(native(x)), rows)
         if size is None:
             return function(whole)
@@ -69,7 +73,7 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
     length = min(max(CHUNK_BYTES // max(trees.num_bytes((types, trace.outputs)), 1), 1), length)
     cuts, lanes = Cuts(size or 1, length, length), SMALL_BATCH if platform == "cpu" else length
 
-    def of_chunk(start: int) -> list[Any]:
+    def of_chunk(start: int) -> list[Array]:
         rows = cuts.read(sources, types, start, False) + [None] * len(constants)
         count = np.int32(cuts.count(start))
         return _over_chunk(trace, length, min(lanes, length), SplitInputs(rows, shared), count)
@@ -80,7 +84,7 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int | None) -> An
     return jax.tree.unflatten(jax.tree.structure(trace.outputs), found)
 
 
-def reshaped(tree: Any, rank: int, lead: Sequence[int]) -> Any:
+def reshaped(tree: Value, rank: int, lead: Sequence[int]) -> Value:
     """Return the tree with the first `rank` axes of each array reshaped to `lead`.
 
     Arrays on a CPU are reshaped by NumPy, which compiles nothing.

@@ -1,10 +1,10 @@
 """Choosing how a batch is mapped, from the device, the trace, the batch's size and `lanes=`."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from aim_jax._base.packing import Packing, stacked_scalars
-from aim_jax._descent.state import CERTIFYING, RUNNING
+from aim_jax._descent.state import CERTIFYING, RUNNING, State
 
 # The lanes' data, state and intermediates should stay near a core's cache, or fill an accelerator.
 CPU_BYTES, CPU_LANES, CPU_MAX_LANES = 2**20, 64, 128
@@ -62,7 +62,7 @@ class Schedule(NamedTuple):
         """Return whether every row of the chunk is evaluated, so that none may be made up."""
         return self.is_whole(self.descent[0])
 
-    def packing(self, like: Any) -> Packing:
+    def packing(self, like: State) -> Packing:
         """Return how a chunk holds a tree. At full width, the compiler lays out each leaf.
 
         A lone problem's scalars are stacked to save kernels, unless it has only one anyway.

@@ -4,10 +4,10 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from aim_jax._base import trees
 from aim_jax._base.curvature import SWEEP_LIMIT
@@ -112,7 +112,7 @@ class Solver:
             compiler.is_long(trace),
         )
 
-    def method(self, numbers: list[Any]) -> Method:
+    def method(self, numbers: list[ArrayLike]) -> Method:
         """The settings with these numbers, and with the term in the form that suits the cost."""
         method, params = (
             self.plan.method.fill(numbers),
@@ -131,7 +131,7 @@ class Solver:
         covariance, history, term = self._bytes_each
         return limits.needs(size * covariance, size * history, num_live * term)
 
-    def narrowed(self, arrays: list[Any]) -> list[Any]:
+    def narrowed(self, arrays: list[ArrayLike]) -> list[ArrayLike]:
         """The inputs, with NumPy's arrays in the dtypes that were traced.
 
         Left to narrow an array itself, JAX keeps the copy, and uses it after the array has changed
@@ -150,7 +150,7 @@ class Solver:
             return functools.partial(with_late_inlining, name=SHARED_CALL)
         return None
 
-    def options(self, chosen: Schedule) -> dict[str, Any]:
+    def options(self, chosen: Schedule) -> compiler.CompilerOptions:
         """Return the compiler's options for a plain call with this schedule."""
         if not chosen.is_cpu:
             return {}

@@ -8,9 +8,10 @@ code of the stage that it needs next.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
+from jax import Array
+from jax.typing import ArrayLike
 
 from aim_jax._descent import iteration, state
 from aim_jax._descent.method import Method
@@ -18,11 +19,11 @@ from aim_jax._descent.objective import Objective
 from aim_jax._descent.problem import Problem
 from aim_jax._descent.state import CERTIFYING, RUNNING, TESTING, State
 from aim_jax._errors import covariance
-from aim_jax._results.fit import Fit
+from aim_jax._results.fit import Fit, Result
 from aim_jax._verdict import certificate, full_test
 
 
-def _objective(problem: Problem, inputs: list[Any], now: State) -> Objective:
+def _objective(problem: Problem, inputs: list[Array], now: State) -> Objective:
     objective = problem.rescaled(now.residual_scale).objective(inputs)
     return dataclasses.replace(objective, inset=now.inset)
 
@@ -32,7 +33,7 @@ def _iterate(method: Method, objective: Objective, before: State) -> State:
     return iteration.tell(method, objective, before, *trial)
 
 
-def _finish(problem: Problem, inputs: list[Any], last: State) -> Any:
+def _finish(problem: Problem, inputs: list[Array], last: State) -> Result:
     """Return the `Solution`, or the `Fit` of a sum of squares or a likelihood."""
     solution = state.finish(last)
     if not problem.form.has_errors():
@@ -63,12 +64,17 @@ class Stages:
         finish: returns the `Solution` or the `Fit`.
     """
 
-    def __init__(self, problem: Problem, method_of: Callable[[list[Any]], Method]) -> None:
+    def __init__(self, problem: Problem, method_of: Callable[[list[ArrayLike]], Method]) -> None:
         # The tests and the errors hold most copies of the objective, which may share their code.
         # The descent keeps its own, from which the compiler can hoist what does not change.
         shared = problem.with_shared_call()
 
-        def advance(stage: Any, numbers: list[Any], inputs: list[Any], before: State) -> State:
+        def advance(
+            stage: Callable[[Method, Objective, State], State],
+            numbers: list[ArrayLike],
+            inputs: list[Array],
+            before: State,
+        ) -> State:
             own = problem if stage is _iterate else shared
             return stage(method_of(numbers), _objective(own, inputs, before), before)
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from aim_jax._base import trees
 from aim_jax._base.layout import Layout
@@ -230,7 +231,7 @@ def feasible_set(sides: Any, params: Tree) -> Feasible | None:
         if all(x is None for x in side):
             return None
 
-        def spread(given: Any, default: float, like: Array) -> Array:
+        def spread(given: ArrayLike | None, default: float, like: Array) -> Array:
             given = jnp.asarray(default if given is None else given)
             return jnp.zeros_like(like) + jnp.broadcast_to(given.astype(like.dtype), like.shape)
 

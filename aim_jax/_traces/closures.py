@@ -8,8 +8,7 @@ the body of a loop, or what a custom rule or a term reads later, so there JAX's 
 import collections
 import gc
 import types
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
@@ -26,7 +25,7 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(inner)
 
 
-def _referents(item: Any) -> list[Any]:
+def _referents(item: object) -> Sequence[object]:
     """Return the objects that this one refers to. Of a function's globals, only those it names."""
     if not isinstance(item, types.FunctionType):
         is_data = not isinstance(item, type | types.ModuleType | jax.Array)
@@ -40,7 +39,7 @@ def _referents(item: Any) -> list[Any]:
     return found
 
 
-def wide_arrays(root: Any) -> Iterator[np.ndarray]:
+def wide_arrays(root: object) -> Iterator[np.ndarray]:
     """Yield the arrays within reach of `root` that JAX would narrow."""
     waiting, seen = collections.deque([root]), {id(root)}
     while waiting:
@@ -56,7 +55,7 @@ def wide_arrays(root: Any) -> Iterator[np.ndarray]:
                     waiting.append(other)
 
 
-def refresh(function: Any) -> bool:
+def refresh(function: object) -> bool:
     """Bring JAX's copies of the function's arrays up to date, and return whether any was not."""
     arrays = [x for x in wide_arrays(function) if type(x) is np.ndarray]
     if not arrays:

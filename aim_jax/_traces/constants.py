@@ -20,6 +20,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from aim_jax._base import graphs, internals
+from aim_jax._base.annotations import Flag
 from aim_jax._base.graphs import Apply
 from aim_jax._base.internals import Equation, Graph
 from aim_jax._traces import rules
@@ -32,7 +33,7 @@ class _Varying:
     """A value that depends on the parameters, except in the entries that are pinned."""
 
     value: Array
-    is_pinned: Any = False  # a flag for each entry, or False for all
+    is_pinned: Flag = False  # a flag for each entry, or False for all
     may_be_infinite: bool = False  # whether a pinned entry may be infinite
 
 
@@ -40,11 +41,11 @@ def _value(x: Any) -> Any:
     return x.value if isinstance(x, _Varying) else x
 
 
-def _pinned(x: Any) -> Any:
+def _pinned(x: object) -> Flag:
     return x.is_pinned if isinstance(x, _Varying) else True
 
 
-def _join(combine: Callable[..., Any], decisive: bool, flags: Sequence[Any]) -> Any:
+def _join(combine: Callable[..., Any], decisive: bool, flags: Sequence[Flag]) -> Flag:
     """Combine flags with `and` or `or`. Python's own booleans add nothing to the trace."""
     if any(flag is decisive for flag in flags):
         return decisive
@@ -56,7 +57,7 @@ _all = functools.partial(_join, operator.and_, False)
 _any = functools.partial(_join, operator.or_, True)
 
 
-def _pinned_at(x: Any, *sizes: float) -> Any:
+def _pinned_at(x: Any, *sizes: float) -> Flag:
     """Return where `x` is pinned with one of these magnitudes."""
     value = _value(x)
     if _pinned(x) is False or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
@@ -66,11 +67,11 @@ def _pinned_at(x: Any, *sizes: float) -> Any:
     return _all([_pinned(x), _any([abs(value) == size for size in sizes])])
 
 
-def _is_wild(x: Any) -> bool:
+def _is_wild(x: object) -> bool:
     return getattr(x, "may_be_infinite", False)
 
 
-def _is_inexact(x: Any) -> bool:
+def _is_inexact(x: object) -> bool:
     return jnp.issubdtype(jax.typeof(_value(x)).dtype, jnp.inexact)
 
 
@@ -79,7 +80,7 @@ def _mark(x: _Varying) -> Array:
     return jnp.where(x.is_pinned, jnp.zeros_like(x.value), jnp.full_like(x.value, jnp.nan))
 
 
-def _unmarked(mark: Any) -> Any:
+def _unmarked(mark: Array) -> Flag:
     return mark.dtype != jax.dtypes.float0 and mark == 0
 
 
@@ -87,7 +88,7 @@ def _with_marks(eqn: Equation, given: list[Any]) -> tuple[list[Any], list[Any]]:
     """Return an equation's outputs, and which of their entries no varying input reaches."""
     moving = {k: x for k, x in enumerate(given) if isinstance(x, _Varying) and _is_inexact(x)}
 
-    def function(new: dict[int, Any]) -> list[Any]:
+    def function(new: dict[int, Array]) -> list[Array]:
         return eqn.bind([new.get(k, _value(x)) for k, x in enumerate(given)])
 
     values, marks = ({k: part(x) for k, x in moving.items()} for part in (_value, _mark))
@@ -118,10 +119,10 @@ def _measured(eqn: Equation, given: list[Any]) -> list[Any]:
         return nowhere
 
 
-def _pinned_product(eqn: Equation, given: list[Any]) -> Any:
+def _pinned_product(eqn: Equation, given: list[Any]) -> Flag:
     """Return where a matrix product has no term in which a varying entry meets more than a zero."""
 
-    def ones_unless(flags: Any, x: Any) -> Array:
+    def ones_unless(flags: Flag, x: object) -> Array:
         return jnp.where(flags, jnp.zeros_like(_value(x)), jnp.ones_like(_value(x)))
 
     varies = [ones_unless(_pinned(x), x) for x in given]
@@ -130,7 +131,7 @@ def _pinned_product(eqn: Equation, given: list[Any]) -> Any:
     return _all([eqn.bind(terms[k])[0] == 0 for k, x in enumerate(given) if _pinned(x) is not True])
 
 
-def _pinned_elementwise(name: str, given: list[Any]) -> Any:
+def _pinned_elementwise(name: str, given: list[Any]) -> Flag:
     absorbing = {"mul": given, "div": given, "pow": given[:1]}.get(name, ())
     reasons = [_all(list(map(_pinned, given))), *(_pinned_at(x, 0, np.inf) for x in absorbing)]
     if name in ("add", "sub"):
@@ -145,7 +146,7 @@ def _poles(eqn: Equation, given: list[Any]) -> list[Any]:
     return given[1:] if eqn.name == "div" else []
 
 
-def _cut(is_singular: Any, x: Array, shape: tuple[int, ...]) -> Array:
+def _cut(is_singular: Flag, x: Array, shape: tuple[int, ...]) -> Array:
     x = jnp.broadcast_to(x, shape)
     return jnp.where(is_singular, lax.stop_gradient(x), x)
 
@@ -185,7 +186,8 @@ class _Follower:
 
     def _elementwise(self, eqn: Equation, given: list[Any]) -> _Varying:
         values, is_pinned = list(map(_value, given)), _pinned_elementwise(eqn.name, given)
-        wild, is_singular = list(filter(_is_wild, given)), False
+        wild = list(filter(_is_wild, given))
+        is_singular: Flag = False
         if is_pinned is not False:
             reasons = [_pinned_at(x, 0) for x in _poles(eqn, given)]
             is_singular = _all([is_pinned, _any(reasons + [_pinned_at(x, np.inf) for x in wild])])
@@ -201,7 +203,7 @@ class _Follower:
         """
         unreached, is_wild = set(), any(map(_is_wild, given))
 
-        def marking(body: Graph) -> Callable[..., list[Any]]:
+        def marking(body: Graph) -> Callable[..., list[Array]]:
             def rule(primals: Sequence[Any], marks: Sequence[Any]) -> tuple[list[Any], list[Any]]:
                 nonlocal is_wild
                 unreached.discard(body.key)
@@ -235,7 +237,7 @@ def _with_params(inputs: Sequence[Any], num_params: int) -> list[Any]:
     return [*map(_Varying, inputs[:num_params]), *inputs[num_params:]]
 
 
-def cut_at_poles(graph: Graph, inputs: Sequence[Any], num_params: int, bind: Apply) -> list[Any]:
+def cut_at_poles(graph: Graph, inputs: Sequence[Any], num_params: int, bind: Apply) -> list[Array]:
     """Return a graph's outputs, with no derivative where a datum pins them at a pole.
 
     The parameters come first among the inputs. `bind` applies one equation.
@@ -243,7 +245,7 @@ def cut_at_poles(graph: Graph, inputs: Sequence[Any], num_params: int, bind: App
     return list(map(_value, _Follower(bind, False).run(graph, _with_params(inputs, num_params))))
 
 
-def where_pinned(graph: Graph, inputs: Sequence[Any], num_params: int) -> list[Any]:
+def where_pinned(graph: Graph, inputs: Sequence[Any], num_params: int) -> list[Flag]:
     """Return where each of a graph's outputs is pinned."""
     outputs = _Follower(Equation.bind, True).run(graph, _with_params(inputs, num_params))
     return list(map(_pinned, outputs))

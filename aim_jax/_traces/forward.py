@@ -1,10 +1,11 @@
 """Gradients of a function that has forward mode only, as one with a `lax.while_loop` does."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from aim_jax._base import trees
@@ -15,8 +16,8 @@ MAX_UNKNOWNS = 100  # each costs a forward pass in every evaluation
 _Function = Callable[[list[Any]], Any]
 
 
-def has_reverse_mode(function: _Function, inputs: list[Any], num_params: int) -> bool:
-    def pull_back(params: list[Any], rest: list[Any]) -> Any:
+def has_reverse_mode(function: _Function, inputs: Sequence[object], num_params: int) -> bool:
+    def pull_back(params: list[Array], rest: list[Array]) -> tuple[list[Array]]:
         output, back = jax.vjp(lambda params: function(params + rest)[0], params)
         return back(output)
 
@@ -34,7 +35,7 @@ def by_forward_mode(function: _Function) -> _Function:
     """
     wrapped = jax.custom_jvp(function)
 
-    def rule(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
+    def rule(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Any, Any]:
         (inputs,) = primals
         moving = [None if isinstance(dx, SymbolicZero) else dx for dx in tangents[0]]
         if num_reals(moving) > MAX_UNKNOWNS:
@@ -48,7 +49,7 @@ def by_forward_mode(function: _Function) -> _Function:
             at = [None if dx is None else x for x, dx in zip(inputs, moving, strict=True)]
             return jax.jvp(of_moving, (at,), (unflatten(column, moving),))
 
-        def of_moving(at: list[Any]) -> Any:
+        def of_moving(at: list[Array | None]) -> Any:
             return function([x if new is None else new for x, new in zip(inputs, at, strict=True)])
 
         weights = flatten(moving)
@@ -56,7 +57,7 @@ def by_forward_mode(function: _Function) -> _Function:
             jnp.eye(len(weights), dtype=weights.dtype)
         )
 
-        def combine(rows: Any) -> Any:
+        def combine(rows: Array) -> Array:
             if rows.dtype == jax.dtypes.float0:
                 return rows[0]
             wide = trees.widen(rows)

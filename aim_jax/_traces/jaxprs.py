@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from aim_jax._base import internals
-from aim_jax._base.internals import Graph, literal, type_of
+from aim_jax._base.internals import Atom, Graph, literal, type_of
 
-_known: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Hashable, Hashable] = weakref.WeakKeyDictionary()
 
 
-def of_value(value: Any) -> Hashable:
+def of_value(value: object) -> Hashable:
     """Return a hashable key that is equal only for equal values. It looks inside jaxprs."""
     if graph := value if isinstance(value, Graph) else internals.as_graph(value):
         return fingerprint(graph), of_value(graph.constants)
@@ -34,7 +34,7 @@ def of_value(value: Any) -> Hashable:
     return (type(value), value)  # type: ignore[return-value]  # a callback matches only itself
 
 
-def is_number(operand: Any) -> bool:
+def is_number(operand: Atom) -> bool:
     """Return whether this is a float literal in the trace."""
     if literal(operand) is None:
         return False

@@ -19,7 +19,7 @@ from aim_jax._base.internals import Equation, Graph
 
 
 def _by_relative_change(
-    function: Callable[[Array], Array], slope: Callable[[Array], Any]
+    function: Callable[[Array], Array], slope: Callable[[Array], Array | float]
 ) -> Callable[[Array], Array]:
     """Return `function` with the derivative x f'(x) dx / x. `slope` maps f(x) to x f'(x)."""
     wrapped = jax.custom_jvp(lambda x: function(x))
@@ -65,13 +65,13 @@ def _rule(eqn: Equation) -> Callable[..., Array] | None:
     return rule if jnp.issubdtype(internals.type_of(eqn.results[0]).dtype, jnp.inexact) else None
 
 
-def _rewritten(body: Graph) -> Callable[..., list[Any]] | None:
+def _rewritten(body: Graph) -> Callable[..., list[Array]] | None:
     if not graphs.contains(body, _rule):
         return None
     return lambda *inputs: graphs.replay(body, [*body.constants, *inputs], apply)
 
 
-def apply(eqn: Equation, inputs: list[Any]) -> list[Any]:
+def apply(eqn: Equation, inputs: list[Array]) -> list[Array]:
     """Apply an equation, with these rules at every depth."""
     if rule := _rule(eqn):
         return [rule(*inputs)]

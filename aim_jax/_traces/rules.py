@@ -4,16 +4,17 @@ JAX wraps a rule afresh in each trace, so rules are known by the derivatives tha
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from aim_jax._base import graphs, internals
 from aim_jax._base.internals import Equation, Graph
 
-_Function = Callable[[list[Any]], list[Any]]
+_Function = Callable[[list[Array]], list[Array]]
+_Mode = Callable[[_Function, list[Array]], list[Array]]
 
 
 def is_rule(eqn: Equation) -> bool:
@@ -25,7 +26,7 @@ def is_final(eqn: Equation) -> bool:
     return eqn.name == internals.REVERSE_RULE
 
 
-def holders(graph: Graph) -> list[Any] | None:
+def holders(graph: Graph) -> Sequence[Hashable] | None:
     """Return keys for the jitted calls that hold the custom rules, or None if one lies outside any.
 
     JAX caches a jitted call with its rules, so such calls identify them.
@@ -39,20 +40,20 @@ def holders(graph: Graph) -> list[Any] | None:
     return found
 
 
-def _reverse(function: _Function, point: list[Any]) -> list[Any]:
+def _reverse(function: _Function, point: list[Array]) -> list[Array]:
     outputs, pull_back = jax.vjp(function, point)
     return pull_back(outputs)[0]
 
 
-def _forward(function: _Function, point: list[Any]) -> list[Any]:
+def _forward(function: _Function, point: list[Array]) -> list[Array]:
     return jax.jvp(function, (point,), (point,))[1]
 
 
 def derivatives(plain: Graph, moving: Sequence[int], order: int) -> list[Graph]:
     """Return the traces of the derivatives in the `moving` inputs, up to `order` if they exist."""
 
-    def derivative(modes: list[Any], *inputs: Any) -> list[Any]:
-        def function(point: list[Any]) -> list[Any]:
+    def derivative(modes: Sequence[_Mode], *inputs: Array) -> list[Array]:
+        def function(point: list[Array]) -> list[Array]:
             new = dict(zip(moving, point, strict=True))
             given = [new.get(index, x) for index, x in enumerate(inputs)]
             outputs = map(jnp.asarray, plain(*given))
@@ -61,13 +62,13 @@ def derivatives(plain: Graph, moving: Sequence[int], order: int) -> list[Graph]:
         nested = functools.reduce(lambda f, mode: functools.partial(mode, f), modes, function)
         return nested([inputs[index] for index in moving])
 
-    def attempt(modes: list[Any]) -> Any:
+    def attempt(modes: Sequence[_Mode]) -> Graph | None:
         try:
             return internals.traced(functools.partial(derivative, modes), *plain.input_types())[0]
         except Exception:  # a rule need not serve every mode
             return None
 
-    modes = [_reverse]
+    modes: list[_Mode] = [_reverse]
     found = [attempt(modes) or attempt(modes := [_forward])]
     while found[-1] and len(found) < order and not graphs.contains(found[-1], is_final):
         found.append(attempt(modes := [*modes, _forward]))

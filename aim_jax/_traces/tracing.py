@@ -9,15 +9,19 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import AbstractMesh, Mesh
+from jax.typing import ArrayLike
 
 from aim_jax._base import graphs, internals
-from aim_jax._base.internals import Equation, Graph, is_tracer, type_of
+from aim_jax._base.annotations import Flag, Value
+from aim_jax._base.internals import Atom, Equation, Graph, ShapedArray, is_tracer, type_of
 from aim_jax._traces import closures, constants, jaxprs, quotients, rules
 
 CACHE_SIZE = 32  # the entries of each cache, which bounds the memory held for old calls
@@ -40,14 +44,14 @@ class LruCache:
                 self._entries.move_to_end(key)
             return found
 
-    def get_or_make(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def get_or_make(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Threads that ask together get the same object, and so compile it once."""
         if (found := self.get(key)) is not None:
             return found
         with _making:
             return self.get(key) or self.put(key, make())
 
-    def put(self, key: Hashable, value: Any) -> Any:
+    def put(self, key: Hashable, value: Value) -> Value:
         with self._lock:
             self._entries[key] = value
             if len(self._entries) > CACHE_SIZE:
@@ -64,10 +68,10 @@ class Trace:
     num_params: int
     outputs: Any  # their shapes, in the function's own structure
 
-    def input_types(self) -> list[Any]:
+    def input_types(self) -> list[ShapedArray]:
         return self.ruled.input_types()
 
-    def varying_axes(self) -> set[Any]:
+    def varying_axes(self) -> set[Hashable]:
         return internals.varying_axes(type_of(self.ruled.outputs[0]))
 
     def num_equations(self) -> int:
@@ -88,7 +92,7 @@ class Trace:
 
         return graphs.contains(self.plain, names_mesh)
 
-    def pinned(self, inputs: Sequence[Any]) -> Any:
+    def pinned(self, inputs: Sequence[Array]) -> Flag:
         """Return where the first output is the same for any parameters."""
         return constants.where_pinned(self.plain, inputs, self.num_params)[0]
 
@@ -103,11 +107,11 @@ class Trace:
         return not graphs.contains(self.plain, lambda eqn: eqn.name not in known)
 
     @functools.cached_property
-    def _evaluate(self) -> Callable[..., Any]:
+    def _evaluate(self) -> Callable[..., list[Array]]:
         """Jitted, so that JAX differentiates and batches it once for all its uses."""
         return jax.jit(self.ruled.__call__)
 
-    def __call__(self, inputs: Sequence[Any]) -> Any:
+    def __call__(self, inputs: Sequence[ArrayLike]) -> Any:
         results = self._evaluate(*inputs)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), map(jnp.asarray, results))
 
@@ -131,16 +135,16 @@ def _hides_constants(eqn: Equation) -> bool:
     return bool(inner and (inner.constants or any(map(_hides_constants, inner.equations()))))
 
 
-def _with_arguments(graph: Graph, numbers: dict[int, Any], types: Sequence[Any]) -> Graph:
+def _with_arguments(graph: Graph, numbers: dict[int, Atom], types: Sequence[ShapedArray]) -> Graph:
     """Return the graph with its constants, and these float literals, as further inputs.
 
     `numbers` maps the position of a literal among all the float literals to that literal.
     """
 
-    def replay(inputs: list[Any], closed_over: list[Any], values: list[Any]) -> list[Any]:
+    def replay(inputs: list[Any], closed_over: list[Array], values: list[Array]) -> list[Array]:
         order, new = itertools.count(), dict(zip(numbers, values, strict=True))
 
-        def apply(eqn: Equation, given: list[Any]) -> list[Any]:
+        def apply(eqn: Equation, given: list[Array]) -> list[Array]:
             pairs = zip(eqn.operands, given, strict=True)
             return eqn.bind(
                 [new.get(next(order), _own(x)) if jaxprs.is_number(var) else x for var, x in pairs]
@@ -155,7 +159,7 @@ def _with_arguments(graph: Graph, numbers: dict[int, Any], types: Sequence[Any])
 def _with_rules(plain: Graph, num_params: int) -> Graph:
     """Return the graph with the derivatives of `quotients` and `constants` in place of JAX's."""
 
-    def replay(*inputs: Any) -> list[Any]:
+    def replay(*inputs: Any) -> list[Array]:
         if has_roots:
             return constants.cut_at_poles(plain, inputs, num_params, quotients.apply)
         return graphs.replay(plain, inputs, quotients.apply)
@@ -165,12 +169,12 @@ def _with_rules(plain: Graph, num_params: int) -> Graph:
     return ruled.pruned() if has_roots else ruled
 
 
-def _own(constant: Any) -> Any:
+def _own(constant: ArrayLike) -> ArrayLike:
     """Return a copy of a NumPy constant, and any other as it is. `closures` says why."""
     return constant.copy() if isinstance(constant, np.ndarray) else constant
 
 
-def _on_device(constant: Any) -> Any:
+def _on_device(constant: ArrayLike) -> ArrayLike:
     """Return our own copy of a constant, on a device unless a mesh would decide where it lies."""
     if not isinstance(constant, np.ndarray) or not jax.sharding.get_abstract_mesh().empty:
         return _own(constant)
@@ -179,7 +183,7 @@ def _on_device(constant: Any) -> Any:
 
 
 def _of_rules(
-    graph: Graph, key: Hashable, literals: list[Any], num_params: int, is_traced: bool
+    graph: Graph, key: Hashable, literals: list[Atom], num_params: int, is_traced: bool
 ) -> Hashable:
     """Return a key for the graph's custom rules.
 
@@ -200,7 +204,7 @@ def _of_rules(
     return measure() if holders is None else _rules.get_or_make((key, is_traced, *holders), measure)
 
 
-def _full_precision() -> Any:
+def _full_precision() -> AbstractContextManager[object]:
     """Return a context in which matrix products keep every digit, unless the user chose otherwise.
 
     By default, a GPU or TPU multiplies float32 matrices to about three digits, and `vmap` makes
@@ -209,7 +213,7 @@ def _full_precision() -> Any:
     return jax.default_matmul_precision(internals.CONFIG.jax_default_matmul_precision or "highest")
 
 
-def _opened(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Graph, Any]:
+def _opened(function: Callable[..., object], types: Sequence[ShapedArray]) -> tuple[Graph, Any]:
     """Return the graph, with no constant hidden in a jitted call, and its output shapes."""
     with _full_precision():
         graph, outputs = internals.traced(lambda x: function(x), list(types))
@@ -222,13 +226,13 @@ def _opened(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Graph, 
 
 
 def trace(
-    function: Callable[..., Any],
-    types: Sequence[Any],
+    function: Callable[..., object],
+    types: Sequence[ShapedArray],
     num_params: int,
     is_traced: bool = False,
     settings: Hashable = None,
     check: Callable[[Graph], None] = lambda _: None,
-) -> tuple[Trace, list[Any]]:
+) -> tuple[Trace, list[ArrayLike]]:
     """Trace `function(inputs)`. Returns the trace, and the constants that follow its inputs.
 
     Floats stay written in the program, where the compiler can fold them, until two traces are
@@ -241,12 +245,12 @@ def trace(
     check(graph)
     literals = [x for eqn in graph.equations() for x in eqn.operands if jaxprs.is_number(x)]
     values = list(map(internals.literal, literals))
-    key: Any = jaxprs.fingerprint(graph, with_numbers=False), jax.tree.structure(outputs)
+    key: Any = (jaxprs.fingerprint(graph, with_numbers=False), jax.tree.structure(outputs))
     key += num_params, settings or internals.settings()
     is_traced |= any(map(is_tracer, graph.constants))
     key = key, _of_rules(graph, key, literals, num_params, is_traced)
     pairs = zip(values, literals, strict=True)
-    numbers: list[Any] = [np.asarray(x, type_of(var).dtype).tobytes() for x, var in pairs]
+    numbers: list[bytes | None] = [np.asarray(x, type_of(var).dtype).tobytes() for x, var in pairs]
     with _making:
         known = _traces.get(key)
         if known is not None:

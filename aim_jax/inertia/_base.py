@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from aim_jax._base import trees
+from aim_jax._base.annotations import Flag
 from aim_jax._base.checks import check_number
 from aim_jax._base.hessian import Hessian
 from aim_jax._base.layout import Layout
@@ -41,7 +42,7 @@ class Trajectory:
     grad_change: Tree
     count: Array
     _hessian: Callable[[], Hessian]
-    restart: Any = False
+    restart: Flag = False
     _metric: Tree = None  # a diagonal inverse Hessian to restart from, up to a factor
     _model: Any = None  # the model of a sum of squares, for the Gauss-Newton step
     _layout: Layout = Layout()  # how to split vectors to match remembered pairs
@@ -98,7 +99,7 @@ class Term(abc.ABC):
         """Whether `state` is an inverse Hessian, which a measured one may replace."""
         return False
 
-    def is_ill_conditioned(self, state: Any) -> Any:
+    def is_ill_conditioned(self, state: Any) -> Flag:
         """Return whether the last step was along a curvature that the term's rounding hides."""
         return False
 

@@ -7,13 +7,14 @@ solved again with the damping that shortens it as much.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from aim_jax._base import trees
+from aim_jax._base.annotations import Flag
 from aim_jax._base.flat import flatten, num_reals, unflatten
 from aim_jax._base.hessian import conjugate_gradients
 from aim_jax._base.trees import Tree
@@ -52,7 +53,7 @@ class Model(NamedTuple):
     gain: Array  # the drop, as a share of what the slope promised; NaN for another's step
     step_size: Array  # the step size of the next trial
     is_free: Array | None
-    is_correcting: Any = False  # the next step is a correction, from the last trial
+    is_correcting: Flag = False  # the next step is a correction, from the last trial
 
 
 class _State(NamedTuple):
@@ -78,7 +79,7 @@ def _solve(matrix: Array, rhs: Array) -> Array:
     return rows[:, 0]
 
 
-def _adapted(state: _State, model: Model, restart: Any) -> Array:
+def _adapted(state: _State, model: Model, restart: Flag) -> Array:
     """Return the damping by Nielsen's rule: less after a step that went as predicted, else more."""
     factor = jnp.maximum(1 - (2 * model.gain / state.share - 1) ** 3, 1 / MAX_DAMPING_CUT)
     is_known = model.is_new & jnp.isfinite(factor)
@@ -130,7 +131,7 @@ class GaussNewton(Term):
             * trees.scalar_dtype(params).itemsize
         )
 
-    def is_ill_conditioned(self, state: _State) -> Any:
+    def is_ill_conditioned(self, state: _State) -> Flag:
         """Return whether the step's stiffness is within the rounding of J'J.
 
         J'J squares the condition number, whereas the stopping test's own products do not.

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -22,7 +21,7 @@ from aim_jax.inertia._base import (
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Velocity(WeightedTerm):
-    def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
+    def propose(self, state: None, trajectory: Trajectory, vector: Tree) -> Proposal:
         return Proposal(self.bend(trajectory, vector, trajectory.step), state)
 
 
@@ -31,7 +30,7 @@ class Velocity(WeightedTerm):
 class Acceleration(WeightedTerm):
     uses_grad_change = True
 
-    def propose(self, state: Any, trajectory: Trajectory, vector: Tree) -> Proposal:
+    def propose(self, state: None, trajectory: Trajectory, vector: Tree) -> Proposal:
         return Proposal(self.bend(trajectory, vector, trajectory.grad_change), state)
 
 

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _TOO_LARGE = f"it is above the limit of {MAX_BYTES // 2**30} GiB of text; take f
 _TOO_WIDE = f"a feature index is above the limit of {MAX_FEATURES:,}; renumber the features"
 
 
-def _text(reopen: Callable[[], Any]) -> Iterator[str]:
+def _text(reopen: Callable[[], BinaryIO]) -> Iterator[str]:
     """Yield a file's text, in blocks of whole lines."""
     xopen = import_extra("xopen", "data", "load_libsvm").xopen
     with reopen() as raw:
@@ -35,7 +35,7 @@ def _text(reopen: Callable[[], Any]) -> Iterator[str]:
             raise ValueError(f"the data is damaged or cut short ({error})") from None
 
 
-def _blocks(reopen: Callable[[], Any]) -> Iterator[list[str]]:
+def _blocks(reopen: Callable[[], BinaryIO]) -> Iterator[list[str]]:
     """Yield a file's lines, a block at a time."""
     size = 0
     for block in _text(reopen):
@@ -83,7 +83,7 @@ def _parse_or_locate(lines: list[str], lowest: int, num_before: int) -> tuple[An
         raise
 
 
-def _read(reopen: Callable[[], Any], lowest: int) -> tuple[np.ndarray, ...]:
+def _read(reopen: Callable[[], BinaryIO], lowest: int) -> tuple[np.ndarray, ...]:
     """Return the values, indices, row ends and labels. A first pass sizes them, to avoid copies."""
     most_rows = most_entries = 0
     for lines in _blocks(reopen):
@@ -109,7 +109,7 @@ def _load(path: Path, n_features: int | None, zero_based: bool | str) -> tuple[A
         raise ValueError(_TOO_LARGE)
     piped = None if path.is_file() else path.read_bytes()  # a pipe can be read only once
 
-    def reopen() -> Any:
+    def reopen() -> BinaryIO:
         # Given no name, xopen goes by the content. Browsers unpack a file and leave it named .gz.
         source = io.FileIO(os.open(path, os.O_RDONLY)) if piped is None else io.BytesIO(piped)
         return io.BufferedReader(source)

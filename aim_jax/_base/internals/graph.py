@@ -6,9 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax import Array
+from jax.core import ShapedArray
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 
+from aim_jax._base.annotations import Value
 from aim_jax._base.internals.names import (
     BODIES,
     BRANCH,
@@ -22,19 +25,20 @@ from aim_jax._base.internals.names import (
     SCAN,
 )
 
+Atom = core.Var | core.Literal  # an operand or a result of an `Equation`
 SOURCES = Path(jax.__file__).parent
 
 
-def type_of(variable: Any) -> Any:
+def type_of(variable: Atom) -> Any:
     """Return the type of an operand or a result of an `Equation`."""
     return variable.aval
 
 
-def is_ref(variable: Any) -> bool:
+def is_ref(variable: Atom) -> bool:
     return isinstance(variable.aval, jax.ref.AbstractRef)
 
 
-def literal(operand: Any) -> Any:
+def literal(operand: Atom) -> Any:
     """Return the value of an operand that is written in the program, or else None."""
     return operand.val if isinstance(operand, core.Literal) else None
 
@@ -48,14 +52,14 @@ class Equation:
         self._eqn, self.name = eqn, eqn.primitive.name
         self.operands, self.results = eqn.invars, eqn.outvars
 
-    def bind(self, inputs: Sequence[Any]) -> list[Any]:
+    def bind(self, inputs: Sequence[object]) -> list[Array]:
         """Apply it to new inputs."""
         eqn = self._eqn
         with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
             outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
         return outputs if eqn.primitive.multiple_results else [outputs]
 
-    def identity(self) -> tuple[Hashable, Any]:
+    def identity(self) -> tuple[Hashable, object]:
         """Return its primitive with the context that it was traced in, and its settings.
 
         JAX wraps a custom rule afresh in each trace, so of such a call only the body is returned.
@@ -64,7 +68,7 @@ class Equation:
         settings = eqn.params["call_jaxpr"] if self.name in RULES else sorted(eqn.params.items())
         return (eqn.primitive, eqn.ctx), settings
 
-    def settings(self) -> list[Any]:
+    def settings(self) -> list[object]:
         return jax.tree.leaves(self._eqn.params)
 
     def has_effects(self) -> bool:
@@ -99,7 +103,7 @@ class Equation:
     def summed_axes(self) -> tuple[int, ...] | None:
         return self._eqn.params["axes"] if self.name == "reduce_sum" else None
 
-    def device_axes(self) -> tuple[Any, ...]:
+    def device_axes(self) -> tuple[Hashable, ...]:
         """Return the names of the axes along which one of the `EXCHANGES` works."""
         axes = self._eqn.params.get("axes") or self._eqn.params["axis_name"]
         return tuple(x for x in jax.tree.leaves(axes) if not isinstance(x, int))
@@ -129,7 +133,7 @@ class Equation:
         """Return the length of a scan, or else 1."""
         return self._eqn.params["length"] if self.name == SCAN else 1
 
-    def with_bodies(self, change: Callable[["Graph"], Callable[..., Any] | None]) -> "Equation":
+    def with_bodies(self, change: Callable[["Graph"], Callable[..., object] | None]) -> "Equation":
         """Return it with each of its `BODIES` traced from `change(body)`, unless that is None."""
 
         def changed(old: Any) -> Any:
@@ -144,8 +148,8 @@ class Equation:
         return Equation(self._eqn.replace(params=params | {key: changed(params[key])}))
 
     def bind_summing(
-        self, inputs: list[Any], run: Callable[["Graph", list[Any]], tuple[list[Any], Any]]
-    ) -> tuple[list[Any], Any]:
+        self, inputs: list[Array], run: Callable[["Graph", list[Array]], tuple[list[Array], Array]]
+    ) -> tuple[list[Array], Array]:
         """Apply a loop, a branch or a call, with `run(graph, inputs)` for each function it runs.
 
         That returns the function's outputs and a count. This returns the outputs and their sum.
@@ -159,7 +163,7 @@ class Equation:
             sizes = map(len, groups[:2]) if groups else (params["num_consts"], params["num_carry"])
             constants, first, rows = _split(inputs, *sizes)
 
-            def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
+            def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], Any]:
                 outputs, count = run(Graph(params["jaxpr"]), constants + carry + row)
                 return outputs[: len(first)], (outputs[len(first) :], count)
 
@@ -171,11 +175,11 @@ class Equation:
                 inputs, params["cond_nconsts"], params["body_nconsts"]
             )
 
-            def tested(carry: list[Any], total: Any) -> tuple[list[Any], Any, Any]:
+            def tested(carry: list[Array], total: Array) -> tuple[list[Array], Array, Array]:
                 (goes_on,), count = run(Graph(params["cond_jaxpr"]), for_test + carry)
                 return carry, total + count, goes_on
 
-            def turn(now: tuple[list[Any], Any, Any]) -> tuple[list[Any], Any, Any]:
+            def turn(now: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
                 carry, count = run(Graph(params["body_jaxpr"]), for_body + now[0])
                 return tested(carry, now[1] + count)
 
@@ -186,7 +190,7 @@ class Equation:
         return run(next(self.graphs()), inputs)
 
 
-def _split(items: list[Any], *sizes: int) -> Iterator[list[Any]]:
+def _split(items: list[Value], *sizes: int) -> Iterator[list[Value]]:
     """Yield runs of these sizes, and then the rest."""
     for size in sizes:
         yield items[:size]
@@ -194,7 +198,7 @@ def _split(items: list[Any], *sizes: int) -> Iterator[list[Any]]:
     yield items
 
 
-def _opened(jaxpr: Any) -> Any:
+def _opened(jaxpr: Any) -> core.Jaxpr:
     """Return the bare jaxpr. Before jax 0.12, one with constants was a wrapper around that."""
     return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
 
@@ -218,11 +222,11 @@ class Graph:
         for eqn in self.equations():
             yield from eqn.walk()
 
-    def input_types(self) -> list[Any]:
+    def input_types(self) -> list[ShapedArray]:
         """Return the types of the arguments."""
-        return [x.aval for x in self.key.invars]
+        return list(map(type_of, self.key.invars))
 
-    def __call__(self, *inputs: Any) -> list[Any]:
+    def __call__(self, *inputs: object) -> list[Array]:
         return core.jaxpr_as_fun(core.ClosedJaxpr(self.key, self.constants))(*inputs)
 
     def pruned(self) -> "Graph":
@@ -230,6 +234,6 @@ class Graph:
         return Graph(partial_eval.dce_jaxpr(self.key, [True] * len(self.outputs), True)[0])
 
 
-def as_graph(value: Any) -> Graph | None:
+def as_graph(value: object) -> Graph | None:
     """Return a setting of an equation as a graph, or None if it is not a function."""
     return Graph(value) if isinstance(value, core.Jaxpr | core.ClosedJaxpr) else None

@@ -12,7 +12,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -38,11 +39,11 @@ def in_turn(graph: Graph) -> Graph:
     return with_wrapped(graph, _needs_wrapping, _wrapper) if CAN_DEADLOCK else graph
 
 
-def _rewritten(function: Callable[[], Any]) -> list[Any]:
+def _rewritten(function: Callable[[], object]) -> list[Array]:
     return in_turn(traced(function)[0])()
 
 
-def _for_each_matrix(*operands: Any, call: Equation) -> list[Any]:
+def _for_each_matrix(*operands: Array, call: Equation) -> list[Array]:
     batch = max((x.shape for x in operands), key=len)[:-2]
     if call.name not in LAPACK or math.prod(batch) <= 1:
         return call.bind(operands)
@@ -50,28 +51,36 @@ def _for_each_matrix(*operands: Any, call: Equation) -> list[Any]:
     return [x.reshape(*batch, *x.shape[1:]) for x in lax.map(call.bind, rows)]
 
 
-def _types(*operands: Any, call: Equation) -> list[Any]:
+def _types(*operands: ShapedArray, call: Equation) -> list[ShapedArray]:
     return list(map(type_of, traced(call.bind, operands)[0].outputs))
 
 
-def _of_some(call: Equation, operands: Sequence[Any]) -> Callable[[dict[int, Any]], list[Any]]:
+def _of_some(
+    call: Equation, operands: Sequence[object]
+) -> Callable[[dict[int, Array]], list[Array]]:
     """Return the call as a function of some of its operands, by their positions."""
     return lambda some: call.bind([some.get(k, x) for k, x in enumerate(operands)])
 
 
-def _batched(operands: Sequence[Any], axes: Sequence[Any], call: Equation) -> Any:
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], call: Equation
+) -> tuple[list[Array], list[int]]:
     results = _rewritten(lambda: jax.vmap(call.bind, (list(axes),))(list(operands)))
     return results, [0] * len(results)
 
 
-def _jvp(operands: Sequence[Any], tangents: Sequence[Any], call: Equation) -> Any:
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Array | ad.Zero], call: Equation
+) -> tuple[list[Array], list[Array]]:
     moves = {k: dx for k, dx in enumerate(tangents) if not isinstance(dx, ad.Zero)}
     at = {k: operands[k] for k in moves}
     both = _rewritten(lambda: jax.jvp(_of_some(call, operands), (at,), (moves,)))
     return both[: len(both) // 2], both[len(both) // 2 :]
 
 
-def _transposed(cotangents: Sequence[Any], *operands: Any, call: Equation) -> list[Any]:
+def _transposed(
+    cotangents: Sequence[Array | ad.Zero], *operands: Any, call: Equation
+) -> list[Array | None]:
     linear = {k: x.aval for k, x in enumerate(operands) if ad.is_undefined_primal(x)}
     given = list(map(ad.instantiate_zeros, cotangents))
     found = _rewritten(lambda: jax.linear_transpose(_of_some(call, operands), linear)(given))

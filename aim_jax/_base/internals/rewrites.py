@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
+from jax import Array
 from jax.extend import core
 from jax.extend.core import primitives
 
@@ -12,22 +13,24 @@ from aim_jax._base.internals.graph import Equation, Graph, _opened, _split
 from aim_jax._base.internals.names import CALL, LINEAR_SOLVE, LOOP
 
 
-def with_settings_changed(graph: Graph, change: Callable[[str, Any], Any]) -> Graph:
+def with_settings_changed(graph: Graph, change: Callable[[str, object], object]) -> Graph:
     """Return the graph with `change(name, value)` for each setting of an equation, at any depth."""
 
-    def changed(eqn: Any) -> Any:
+    def changed(eqn: core.JaxprEqn) -> core.JaxprEqn:
         return _with_params(eqn, {name: change(name, x) for name, x in eqn.params.items()})
 
     return _rewritten(graph, changed, ())
 
 
-def with_wrapped(graph: Graph, is_wrapped: Callable[[Equation], bool], wrapper: Any) -> Graph:
+def with_wrapped(
+    graph: Graph, is_wrapped: Callable[[Equation], bool], wrapper: core.Primitive
+) -> Graph:
     """Return the graph with the primitive `wrapper` for each equation that `is_wrapped`.
 
     The wrapper's one setting is `call`, the `Equation` that it replaces. Inner ones go first.
     """
 
-    def wrapped(eqn: Any) -> Any:
+    def wrapped(eqn: core.JaxprEqn) -> core.JaxprEqn:
         if not is_wrapped(Equation(eqn)):
             return eqn
         return eqn.replace(primitive=wrapper, params={"call": Equation(eqn)})
@@ -35,10 +38,12 @@ def with_wrapped(graph: Graph, is_wrapped: Callable[[Equation], bool], wrapper: 
     return _rewritten(graph, wrapped, ())
 
 
-def with_replaced(graph: Graph, change: Callable[[Equation], Callable[..., Any] | None]) -> Graph:
+def with_replaced(
+    graph: Graph, change: Callable[[Equation], Callable[..., object] | None]
+) -> Graph:
     """Return the graph with a call of `change(eqn)` for each equation, unless that is None."""
 
-    def replaced(eqn: Any) -> Any:
+    def replaced(eqn: core.JaxprEqn) -> core.JaxprEqn:
         if (function := change(Equation(eqn))) is None:
             return eqn
         with eqn.ctx.manager:
@@ -53,7 +58,7 @@ def with_late_inlining(graph: Graph, name: str) -> Graph:
 
     hint = {"inline": jax.Inline.XLA_LATE}  # type: ignore[attr-defined]  # it came in jax 0.11
 
-    def marked(eqn: Any) -> Any:
+    def marked(eqn: core.JaxprEqn) -> core.JaxprEqn:
         is_its_call = eqn.primitive.name == CALL and eqn.params["name"] == name
         return _with_params(eqn, eqn.params | hint) if is_its_call else eqn
 
@@ -66,7 +71,7 @@ def with_plain_checkpoints(graph: Graph) -> Graph:
     The newer ones hide their bodies, and cannot be transposed.
     """
 
-    def plain(eqn: Any) -> Any:
+    def plain(eqn: Any) -> core.JaxprEqn:
         new = eqn.params.get("_prim")
         if type(new).__name__ == "CheckpointName":
             return eqn.replace(primitive=primitives.name_p, params={"name": new.name})
@@ -88,14 +93,16 @@ def with_scalar_tests(graph: Graph) -> Graph:
     return _rewritten(graph, _with_scalar_test, (LINEAR_SOLVE, "shard_map"))
 
 
-def _rewritten(graph: Graph, change: Callable[[Any], Any], skipped: Collection[str]) -> Graph:
+def _rewritten(
+    graph: Graph, change: Callable[[core.JaxprEqn], core.JaxprEqn], skipped: Collection[str]
+) -> Graph:
     """Return the graph with `change(eqn)` for each equation, except inside the `skipped`.
 
     A graph in which nothing changes is returned itself.
     """
-    known: dict[int, Any] = {}  # so that a jaxpr with several callers is still lowered once
+    known: dict[int, object] = {}  # so that a jaxpr with several callers is still lowered once
 
-    def of_equation(eqn: Any) -> Any:
+    def of_equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
         if eqn.primitive.name in skipped:
             return eqn
         return change(_with_params(eqn, {name: of_value(x) for name, x in eqn.params.items()}))
@@ -121,19 +128,19 @@ def _rewritten(graph: Graph, change: Callable[[Any], Any], skipped: Collection[s
     return graph if new is graph.key else Graph(core.ClosedJaxpr(new, graph.constants))
 
 
-def _with_params(eqn: Any, params: dict[str, Any]) -> Any:
+def _with_params(eqn: core.JaxprEqn, params: dict[str, object]) -> core.JaxprEqn:
     is_same = all(params[name] is value for name, value in eqn.params.items())
     return eqn if is_same else eqn.replace(params=params)
 
 
-def _with_scalar_test(eqn: Any) -> Any:
+def _with_scalar_test(eqn: core.JaxprEqn) -> core.JaxprEqn:
     """Return a batched loop as one that goes on while any lane does, and any other as it is."""
     if eqn.primitive.name != LOOP or not eqn.params["cond_jaxpr"].out_avals[0].shape:
         return eqn
     test, body = Graph(eqn.params["cond_jaxpr"]), Graph(eqn.params["body_jaxpr"])
     sizes = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
 
-    def turn(*inputs: Any) -> list[Any]:
+    def turn(*inputs: Array) -> list[Array]:
         for_test, for_body, carry = _split(list(inputs), *sizes)
         (goes_on,) = test(*for_test, *carry)
         return [
@@ -152,7 +159,7 @@ def _with_scalar_test(eqn: Any) -> Any:
     return eqn.replace(invars=[*eqn.invars[: sizes[0]], *eqn.invars], params=eqn.params | changes)
 
 
-def _along(flags: Any, array: Any) -> Any:
+def _along(flags: Array, array: Array) -> Array:
     """Return the flags, which are those of the array's leading axes, for each of its entries."""
     sharding = jax.typeof(array).sharding
     given = {} if sharding.mesh.empty else {"out_sharding": sharding}

@@ -2,10 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+from jax.core import ShapedArray
 from jax.extend import core
+
+from aim_jax._base.annotations import Value
 
 CONFIG: Any = jax.config  # its settings are attributes that JAX adds as it runs
 
@@ -44,14 +48,14 @@ class ThreadSettings:
     def __init__(self) -> None:
         self.values = {name: getattr(CONFIG, f"jax_{name}") for name in THREAD_SETTINGS}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Leave out the default device, since another process has devices of its own."""
         return {"values": {k: x for k, x in self.values.items() if k != "default_device"}}
 
-    def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def around(self, function: Callable[..., Value]) -> Callable[..., Value]:
         """Return `function` as it runs under these settings."""
 
-        def run(*args: Any, **options: Any) -> Any:
+        def run(*args: object, **options: object) -> Value:
             with contextlib.ExitStack() as stack:
                 for name, value in self.values.items():
                     stack.enter_context(getattr(jax, name)(value))
@@ -61,7 +65,7 @@ class ThreadSettings:
         return run
 
 
-def own_transfers() -> Any:
+def own_transfers() -> AbstractContextManager[object]:
     """Return a context that lifts the user's transfer guard.
 
     The guard is meant for the user's transfers, whereas a solve must send its settings and read its
@@ -96,7 +100,7 @@ def checking_nans(checks: tuple[bool, bool]) -> Iterator[None]:
         yield
 
 
-def is_tracer(value: Any) -> bool:
+def is_tracer(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
@@ -115,11 +119,11 @@ def runs_as_python() -> bool:
     return is_eager() or CONFIG.jax_disable_jit
 
 
-def plain_type(array: Any) -> Any:
+def plain_type(array: object) -> ShapedArray:
     """Return `jax.typeof(array)`, several times faster. It is valid only where no mesh is set."""
     return getattr(array, "aval", None) or jax.typeof(array)
 
 
-def varying_axes(kind: Any) -> set[Any]:
+def varying_axes(kind: ShapedArray) -> set[Hashable]:
     """The axes of an enclosing `shard_map` along which an array of this type differs."""
     return set(kind.manual_axis_type.varying)
