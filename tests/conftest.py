@@ -20,7 +20,7 @@ if jax.__version_info__ < (0, 11):
 with pytest.MonkeyPatch.context() as patch:
     if not os.environ.get("USUAL_COMPILER"):
         patch.setenv("XLA_FLAGS", f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}")
-        compiler.LEVEL_IN_TURN = 0  # it would override that flag
+        compiler.LEVEL_IN_TURN, compiler.WIDE_VECTORS = 0, {}  # they would override that flag
         jax.config.update("jax_traceback_in_locations_limit", 0)  # XLA would carry them along
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)

@@ -20,15 +20,21 @@ SHARED_MATRIX_BYTES = 2**15
 # A problem is tiny if it is small in all, or if its many equations are, as with many small leaves.
 TINY_OPERATIONS, FEW_UNKNOWNS, TINY_ARRAY = 2000, 16, 8
 LONG_EQUATIONS = 200  # compiling a longer trace takes more time than compiling the solver
-LEVEL_IN_TURN = 2  # level 3 unrolls short loops before it has vectorized them
-VECTOR_BITS = 512  # XLA would use at most half of the widest registers
+LEVEL_IN_TURN = 1  # this optimization level runs about as fast as 3, and compiles a tenth sooner
+# With few unknowns, the time goes to loops over the data, which gain from the widest registers.
+# XLA would use half of those, and level 3 unrolls short loops before it has vectorized them.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
 SHORT_SUM_BYTES = 2**13  # a longer sum that is not split would lose too many digits
 
 
-def is_quick_in_turn(trace: Trace, shared_bytes: int) -> bool:
-    """Return whether this objective is quickest with all the loops of a problem in one kernel."""
+def is_quick_in_turn(trace: Trace, shared_bytes: int, has_iterative_test: bool) -> bool:
+    """Return whether this objective is best run with all the loops of a problem in one kernel."""
     has_products = graphs.contains(trace.plain, lambda eqn: eqn.name == internals.PRODUCT)
     if has_products and shared_bytes > SHARED_MATRIX_BYTES:
+        return False
+    # The iterative test stalls by chance on factorizations, and their rows of the scoreboard lose
+    # answers to the rounding of a rewritten product. So these keep their lanes, though slower.
+    if has_iterative_test and graphs.contains(trace.plain, kernels.is_small_product):
         return False
     return FUSES_LOOPS and not graphs.contains(trace.plain, kernels.splits_kernel)
 
@@ -57,14 +63,14 @@ def _whole_sums(cost: jaxprs.Cost) -> CompilerOptions:
     return {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if is_short else {}
 
 
-def options_in_turn(cost: jaxprs.Cost) -> CompilerOptions:
+def options_in_turn(cost: jaxprs.Cost, num_unknowns: int) -> CompilerOptions:
     """The options for a batch in turn. A call to the YNN library would break the kernel up."""
     found = {
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_backend_optimization_level": LEVEL_IN_TURN,
-        "xla_cpu_prefer_vector_width": VECTOR_BITS,
     }
-    return options() | found | _whole_sums(cost)
+    wide = WIDE_VECTORS if num_unknowns <= FEW_UNKNOWNS else {}
+    return options() | found | _whole_sums(cost) | wide
 
 
 def options_for_one(trace: Trace, cost: jaxprs.Cost, num_unknowns: int) -> CompilerOptions:

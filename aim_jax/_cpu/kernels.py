@@ -29,12 +29,10 @@ def _by_vectors(eqn: Equation, *operands: Array) -> Array:
     free = [k for k in range(operands[few].ndim) if k not in summed[few]]
     vectors = operands[few].transpose(*free, *summed[few])
     axes = (summed[1 - few], range(len(summed[few]))), ((), ())
+    precision = eqn.precision()
 
     def image(vector: Array) -> Array:
-        found = lax.dot_general(
-            operands[1 - few], vector, axes, preferred_element_type=result.dtype
-        )
-        return found.ravel()
+        return lax.dot_general(operands[1 - few], vector, axes, precision, result.dtype).ravel()
 
     images = lax.map(image, vectors.reshape(counts[few], *vectors.shape[len(free) :]))
     return (images.T if few else images).reshape(result.shape)
@@ -49,10 +47,12 @@ def _as_call(eqn: Equation, **hints: str) -> Callable[..., list[Array]]:
     return lambda *inputs: set_xla_metadata(call(*inputs), inlineable="false", **hints)
 
 
-def _is_small_product(eqn: Equation) -> bool:
+def is_small_product(eqn: Equation) -> bool:
     """Return whether it multiplies two matrices, with no batch, and too few terms for a library."""
     if eqn.name != internals.PRODUCT:
         return False
+    if any(type_of(x).sharding.mesh.explicit_axes for x in (*eqn.operands, *eqn.results)):
+        return False  # JAX would have to be told how each vector's product is sharded
     size, counts = type_of(eqn.results[0]).size, eqn.num_vectors()
     return min(counts) > 1 and math.prod(counts) == size and size * eqn.num_terms() <= LIBRARY_TERMS
 
@@ -62,11 +62,11 @@ def splits_kernel(eqn: Equation) -> bool:
     if eqn.name != internals.PRODUCT:
         return eqn.name.startswith(internals.UNFUSED)
     is_matrix = sum(size > 1 for size in type_of(eqn.results[0]).shape) > 1
-    return is_matrix and not _is_small_product(eqn)
+    return is_matrix and not is_small_product(eqn)
 
 
 def _replacement(eqn: Equation) -> Callable[..., object] | None:
-    if _is_small_product(eqn):
+    if is_small_product(eqn):
         return functools.partial(_by_vectors, eqn)
     if eqn.name in internals.ROW_ACCESSES:
         # A step on one row counts as long as the whole array is, unless it is in a call.

@@ -100,15 +100,15 @@ class Solver:
             method.term.optional_bytes(self.like.point.params),
         )
         own_bytes, shared_bytes = map(trees.num_bytes, self.types)
-        has_tests = len(self.codes) > 1
-        has_hessian = (has_tests and self.num_unknowns <= SWEEP_LIMIT) or has_covariance
+        has_tests, is_dense = len(self.codes) > 1, self.num_unknowns <= SWEEP_LIMIT
+        has_hessian = (has_tests and is_dense) or has_covariance
         self.footprint = Footprint(
             trees.num_bytes(self.like) + own_bytes + history_bytes,
             self.problem.lane_bytes,
             _live_bytes(self.cost) * (self.num_unknowns if has_hessian else 1),
             shared_bytes,
             has_tests,
-            compiler.is_quick_in_turn(trace, shared_bytes),
+            compiler.is_quick_in_turn(trace, shared_bytes, has_tests and not is_dense),
             compiler.is_long(trace),
         )
 
@@ -157,7 +157,7 @@ class Solver:
         if chosen.size is None:
             return compiler.options_for_one(self.trace, self.cost, self.num_unknowns)
         if chosen.is_in_turn():
-            return compiler.options_in_turn(self.cost)
+            return compiler.options_in_turn(self.cost, self.num_unknowns)
         return compiler.options(not (self.footprint.has_tests or self.plan.form.has_errors()))
 
 

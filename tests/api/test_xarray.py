@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 from aim_jax import Status
+from aim_jax._cpu import compiler
 from aim_jax.xarray import fit_curves
 from tests.helpers import assert_close, num_compilations
 from tests.verdict.test_fits import noise
@@ -70,7 +71,8 @@ def test_threads_compile_once_in_the_callers_precision():
     with jax.enable_x64(False):
         fit = lambda data: fit_curves(lambda p, t: decay(p, t) + 0, START, data, "time")
         small, uneven = fit(CUBE[3:].chunk(y=1)), fit(CUBE.chunk(y=(1, 6), x=(3, 7)))
-    assert num_compilations(small.compute) == 4  # the start, descent, certificate and errors
+    # These are the start, the errors, and the descent and certificate, which in turn are joined.
+    assert num_compilations(small.compute) == (3 if compiler.FUSES_LOOPS else 4)
     assert num_compilations(uneven.load) == 0 and uneven.tau.dtype == "float32"
 
 

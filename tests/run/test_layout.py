@@ -48,7 +48,8 @@ def test_the_shape_of_the_parameters_does_not_change_the_answer(minimise):
 @both_ways
 def test_a_further_leaf_adds_little_to_the_solvers_arithmetic(minimise):
     def length(num_leaves):
-        x0, equations = [jnp.zeros(120)] * num_leaves, []
+        # The unknowns are as many either way, since their number chooses the schedule.
+        x0, equations = [jnp.zeros(264 // num_leaves)] * num_leaves, []
         trace = internals.traced(lambda x: minimise(lambda x: bowl(x[0]), x), x0)[0]
         graphs.contains(trace, equations.append)
         return len(equations)

@@ -116,6 +116,10 @@ class Equation:
         """Return the axes that a matrix product sums over, for each operand."""
         return self._eqn.params["dimension_numbers"][0]
 
+    def precision(self) -> jax.lax.PrecisionLike:
+        """Return the precision or the algorithm that was chosen for a matrix product."""
+        return self._eqn.params["precision"]
+
     def num_vectors(self) -> list[int]:
         """Return how many vectors each operand of a matrix product has, apart from any batch."""
         triples = zip(self.operands, *self._eqn.params["dimension_numbers"], strict=True)
