@@ -27,7 +27,7 @@ from aim_jax._run.launches import NEVER, ChunkRun, Launcher
 from aim_jax._run.plan import split_inputs
 from aim_jax._run.progress import Progress
 from aim_jax._run.schedule import Schedule
-from aim_jax._run.solver import Solver
+from aim_jax._run.solver import Solver, programs_of
 
 # One evaluation of a CPU's chunk takes between these numbers of operations, if it can. The least
 # repays a thread. The most keeps short the launches that have no limit on their trips.
@@ -203,7 +203,7 @@ def begin(
         return launcher
 
     key = chosen, is_together, sharding, formats, is_jitted, *map(internals.plain_type, numbers)
-    launcher = solver.programs.get_or_make(key, make)
+    launcher = programs_of(solver).get_or_make(key, make)
     if is_together:
         least_bytes = SMALL_BYTES if is_cpu else 0
         inputs = inputs._replace(shared=_on_device(inputs.shared, least_bytes, sharding))

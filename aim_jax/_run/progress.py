@@ -20,6 +20,7 @@ class Progress:
         unit = " steps" if total is None else " problems"
         self._open = functools.partial(tqdm, total=total, unit=unit, desc="solve")
         self._bar: Any = None
+        self._is_finished = False
         self._lock = threading.Lock()  # devices report from their own threads
 
     def report(self, count: Array, grad_norm: Array | None = None) -> None:
@@ -28,11 +29,13 @@ class Progress:
 
     def close(self, after: Array) -> None:
         """Close the bar once `after` has been computed."""
-        jax.debug.callback(self.finish, after)
+        jax.debug.callback(self._close_bar, after)
 
     def advance(self, count: Array | int, grad_norm: ArrayLike | None = None) -> None:
         """Advance the bar by `count`, on the host."""
         with self._lock:
+            if self._is_finished:
+                return
             if self._bar is None:
                 self._bar = self._open()
             if grad_norm is not None:
@@ -41,7 +44,12 @@ class Progress:
             remaining = np.inf if self._bar.total is None else self._bar.total - self._bar.n
             self._bar.update(int(min(int(count), remaining)))
 
-    def finish(self, _: Array | None = None) -> None:
+    def finish(self) -> None:
+        """Close the bar for good, though threads that were interrupted may still report."""
+        self._is_finished = True
+        self._close_bar()
+
+    def _close_bar(self, _: Array | None = None) -> None:
         with self._lock:
             if self._bar is not None:
                 self._bar.close()

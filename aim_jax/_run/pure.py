@@ -19,7 +19,7 @@ from aim_jax._run.mapping import Mapping
 from aim_jax._run.plan import split_inputs
 from aim_jax._run.progress import Progress
 from aim_jax._run.schedule import Schedule
-from aim_jax._run.solver import Solver
+from aim_jax._run.solver import Solver, programs_of
 
 
 def _solve_chunks(
@@ -120,5 +120,5 @@ def solve(
     which is held to the limits on memory.
     """
     program = functools.partial(_solve, solver, is_cpu)
-    jitted = solver.programs.get_or_make(is_cpu, lambda: jax.jit(program))
+    jitted = programs_of(solver).get_or_make(is_cpu, lambda: jax.jit(program))
     return jitted(solver.narrowed(arrays), numbers)

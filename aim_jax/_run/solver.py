@@ -75,7 +75,6 @@ class Solver:
         codes: the codes of the stages that a problem may need.
         operations: a guess at the work of one iteration.
         stages: returns the stages for a CPU, for an accelerator, or with None for either.
-        programs: those that the routes have made for it, which are let go when it is.
     """
 
     def __init__(self, trace: Trace, plan: Plan) -> None:
@@ -90,7 +89,7 @@ class Solver:
         self.codes, self.num_unknowns = codes_of(self.like), num_reals(self.like.direction)
         evaluation = self.cost.operations * (LOOP_TURNS if trace.has_loop() else 1)
         self.operations = evaluation + sum(x.size for x in jax.tree.leaves(self.like))
-        self.stages, self.programs = functools.cache(self._stages), LruCache()
+        self.stages = functools.cache(self._stages)
         has_covariance = plan.form.has_errors() and forms_normal_matrix(self.like.direction)
         self.recorder = Recorder(plan.num_rows, self.problem.layout if plan.with_params else None)
         history_bytes = self.recorder.num_bytes(self.like)
@@ -161,7 +160,15 @@ class Solver:
         return compiler.options(not (self.footprint.has_tests or self.plan.form.has_errors()))
 
 
-_solvers = LruCache()
+_solvers, _programs = LruCache(), LruCache()
+
+
+def programs_of(solver: Solver) -> LruCache:
+    """Return the programs that the routes have made for this solver.
+
+    They refer to it, so if it held them, their code would stay mapped until a garbage collection.
+    """
+    return _programs.get_or_make(solver, LruCache)
 
 
 def solver_for(trace: Trace, plan: Plan, settings: Hashable) -> Solver:

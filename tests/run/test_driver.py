@@ -1,8 +1,10 @@
 """A plain call: its launches, what passes through the host, and what is left when it ends."""
 
 import functools
+import gc
 import signal
 import threading
+import weakref
 from concurrent.futures import Future
 
 import jax
@@ -13,7 +15,9 @@ import pytest
 from aim_jax import least_squares, solve
 from aim_jax._cpu import compiler
 from aim_jax._descent import iteration
-from aim_jax._run import launches
+from aim_jax._run import launches, solver
+from aim_jax._run.progress import Progress
+from aim_jax._traces import tracing
 from aim_jax._verdict import certificate, full_test
 from benchmarks.accelerators import waste
 from tests.helpers import assert_close, bowl
@@ -184,3 +188,27 @@ def test_an_objective_may_spread_its_own_work_over_devices(how):
     assert_close(solve(fun, np.zeros(3), (data,), gtol=1e-7).params, best, atol=1e-6)
     many = solve(fun, noise((1500, 3)), (data,), in_axes=(0, None), gtol=1e-7, threads=2)
     assert_close(many.params, np.tile(best, (1500, 1)), atol=1e-6)
+
+
+def test_a_late_report_opens_no_second_bar(capsys):
+    progress = Progress(5)
+    progress.advance(2)
+    progress.finish()
+    assert "2/5" in capsys.readouterr().err
+    progress.advance(1)
+    assert capsys.readouterr().err == ""
+
+
+def test_a_program_that_leaves_the_cache_is_freed_at_once(monkeypatch):
+    monkeypatch.setattr(tracing, "CACHE_SIZE", 1)
+    for name in ("_solvers", "_programs"):
+        monkeypatch.setattr(solver, name, tracing.LruCache())
+    made = weakref.WeakSet()
+    monkeypatch.setattr(launches.Launcher, "compile_ahead", lambda self: made.add(self))
+    gc.disable()
+    try:
+        for size in (1, 2):
+            assert solve(bowl, np.zeros(size), gtol=1e-6).converged
+        assert len(made) == 1
+    finally:
+        gc.enable()
