@@ -80,7 +80,11 @@ needs_barriers = pytest.mark.xfail(
 @pytest.mark.parametrize("minimise", [by_solve, pytest.param(in_a_loop, marks=needs_barriers)])
 def test_the_remembered_pairs_are_not_copied_in_a_loop(minimise, on_cpu):
     text = jax.jit(lambda x: minimise(bowl, x)).lower(np.zeros((30, 20, 3))).compile().as_text()
-    loops, ring = text.split("\nENTRY")[0], r"= f64\[16,(?:1800|30,20,3)\]\S* "
+    rest, entry = text.split("\nENTRY")
+    # What the entry itself calls also runs once, as the call around a problem's one kernel does.
+    once = re.findall(r" call\(.*to_apply=(%[^\s,]+)", entry)
+    loops = "".join(x for x in rest.split("\n\n") if x.lstrip().partition(" ")[0] not in once)
+    ring = r"= f64\[16,(?:1800|30,20,3)\]\S* "
     assert re.search(ring + r"dynamic-update-slice\(", loops)
     assert not re.search(ring + r"copy\(", loops)
 
